@@ -1,0 +1,44 @@
+"""Fixtures for the tests and the docstring examples. Tests run in float64 unless they ask."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxshape as js
+from jaxshape._base.dispatch import parallel_kernels
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _example_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, js=js, np=np)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["serial", "parallel"])
+def kernel(request):
+    """Run the test on the CPU's kernels, and again on the accelerator's."""
+    with parallel_kernels(request.param == "parallel"):
+        yield request.param
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def precision(request):
+    """Run the test with each of JAX's two default float types."""
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

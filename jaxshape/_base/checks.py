@@ -1,0 +1,93 @@
+"""Errors for concrete bad input. Each names the argument, the first bad row and the remedy."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxshape._base.reading import Numbers, is_traced
+
+
+def check_option(name: str, value: Any, allowed: Collection[str]) -> None:
+    """Raise unless `value` is one of the allowed strings."""
+    if isinstance(value, str) and value in allowed:
+        return
+    near = difflib.get_close_matches(str(value).lower(), allowed, n=1)
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}."
+        + (f" Did you mean {near[0]!r}?" if near else "")
+    )
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Raise unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python int, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Raise unless `value` is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False (and static under jit), not {value!r}.")
+
+
+def check_weights(weights: Numbers | None) -> None:
+    """Raise unless concrete weights are finite, not negative, and not all zero on the last axis."""
+    if weights is None or is_traced(weights):
+        return
+    values = np.asarray(weights)
+    remedy = "Use finite weights >= 0; a row of weight zero is ignored."
+    _refuse("weights", ~np.isfinite(values), "missing, NaN or infinite", remedy)
+    _refuse("weights", values < 0, "negative", remedy)
+    empty = ~values.any(axis=-1)
+    if empty.any():
+        where = f" in batch member {_first(empty)}" if empty.ndim else ""
+        raise ValueError(f"weights are all zero{where}. Give at least one row a positive weight.")
+
+
+def check_finite(name: str, values: Numbers, used: Any, dtype: DTypeLike) -> None:
+    """Raise if concrete `values` are not finite in `dtype` wherever `used` (it broadcasts)."""
+    if is_traced(values, used):
+        return
+    size = np.abs(np.asarray(values))
+    if (size <= float(np.finfo(dtype).max)).all():
+        return
+    _refuse(
+        name,
+        ~np.isfinite(size) & np.asarray(used),
+        "missing, NaN or infinite",
+        f"Drop those rows, or give them weight zero, as with weights=np.isfinite({name}).",
+    )
+    _refuse(
+        name,
+        (size > float(np.finfo(dtype).max)) & np.asarray(used),
+        f"too large for {np.dtype(dtype)}",
+        "Rescale it, or call jax.config.update('jax_enable_x64', True).",
+    )
+
+
+def check_parameter(name: str, values: Numbers, dtype: DTypeLike) -> None:
+    """Raise unless concrete values of L, or candidates for it, are finite in `dtype`."""
+    if not is_traced(values):
+        bad = ~(np.abs(np.asarray(values)) <= float(np.finfo(dtype).max))
+        _refuse(
+            name, np.atleast_1d(bad), f"NaN or infinite in {np.dtype(dtype)}", "Use finite values."
+        )
+
+
+def _first(bad: np.ndarray) -> int | tuple[int, ...]:
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    return index[0] if len(index) == 1 else index
+
+
+def _refuse(name: str, bad: np.ndarray, fault: str, remedy: str) -> None:
+    count = np.count_nonzero(bad)
+    if count:
+        what = "1 value that is" if count == 1 else f"{count} values that are"
+        where = "in row" if bad.ndim == 1 else "at index"
+        raise ValueError(f"{name} has {what} {fault}, the first {where} {_first(bad)}. {remedy}")

@@ -1,0 +1,65 @@
+"""One function, two kernels: serial on a CPU, data-parallel on an accelerator."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxshape._base.scalar import native
+
+T = TypeVar("T")
+
+# Runs the accelerator's kernels on any device. Tests enter it with `parallel_kernels(True)`; the
+# variable is a way out for users whose JAX miscompiles the serial ones. It keys every jit cache.
+parallel_kernels = jax.make_user_context(os.environ.get("JAXSHAPE_KERNELS") == "parallel")
+
+
+def one_by_one(function: Callable[..., T], *, scalar: bool = False) -> Callable[..., T]:
+    """Make `vmap`, however nested, run `function` on one batch member after another.
+
+    Vectorised, a loop runs as long as its slowest member and rewrites its whole state at each
+    step. With `scalar`, the function and the loop over the batch are compiled by `native`.
+    """
+    looped = custom_vmap(native(function) if scalar else function)
+
+    @looped.def_vmap
+    def batch(size: int, is_batched: list[Any], *args: Any) -> tuple[T, Any]:
+        del size
+        flags = jax.tree.leaves(is_batched)
+        structure = jax.tree.structure(args)
+
+        def loop(*leaves: Any) -> T:
+            def member(rows: list[Any]) -> T:
+                own = iter(rows)
+                merged = [next(own) if f else a for a, f in zip(leaves, flags, strict=True)]
+                return looped(*jax.tree.unflatten(structure, merged))
+
+            return lax.map(member, [a for a, f in zip(leaves, flags, strict=True) if f])
+
+        result = one_by_one(loop, scalar=scalar)(*jax.tree.leaves(args))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return looped
+
+
+def by_platform(
+    serial: Callable[..., T], parallel: Callable[..., T], *, scalar: bool = True
+) -> Callable[..., T]:
+    """Join two kernels that agree, to be chosen when the program is lowered for a device.
+
+    The kernels take pytrees of arrays by position and must not close over traced values. They
+    are not differentiated: callers supply a derivative of their own. Pass `scalar=False` for a
+    serial kernel that is not one scalar program (it sorts, scatters or calls a library).
+    """
+    on_cpu = one_by_one(serial, scalar=scalar)
+
+    @jax.jit
+    def kernel(*args: Any) -> T:
+        if parallel_kernels.value:
+            return parallel(*args)
+        return lax.platform_dependent(*args, cpu=on_cpu, default=parallel)
+
+    return lambda *args: kernel(*lax.stop_gradient(args))

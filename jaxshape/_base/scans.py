@@ -1,0 +1,130 @@
+"""Running sums, and sums over runs of neighbours."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+
+from jaxshape._base.dispatch import by_platform
+from jaxshape._base.floats import Sum
+from jaxshape._base.scalar import Memory, window
+
+T = TypeVar("T")
+
+# The longest stretch that float32 adds up term by term.
+TILE = 256
+
+
+def indices(n: int) -> Int[Array, " n"]:
+    """`0, ..., n - 1` as int32, in either precision."""
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def previous(values: Shaped[Array, " n"], first: float | Array) -> Shaped[Array, " n"]:
+    """Each element's left neighbour, and `first` for the first."""
+    return lax.pad(values, jnp.asarray(first, values.dtype), [(1, -1, 0)])
+
+
+def following(values: Shaped[Array, " n"], last: float | Array) -> Shaped[Array, " n"]:
+    """Each element's right neighbour, and `last` for the last."""
+    return lax.pad(values, jnp.asarray(last, values.dtype), [(-1, 1, 0)])
+
+
+def take(arrays: T, rows: Int[Array, "..."]) -> T:
+    """The given rows of each array of a pytree. Rows out of range are clipped."""
+    return jax.tree.map(lambda a: a.at[rows].get(mode="clip", wrap_negative_indices=False), arrays)
+
+
+def _serial_cumsum(values: Array) -> Array:
+    # A loop's state passes through memory at each step, so take several terms a step.
+    n, width = len(values), 8
+    padded = jnp.pad(values, (0, -n % width))
+    memory = Memory()
+    totals = memory.buffer(jnp.zeros_like(padded))
+
+    def add(step: Array, total: Sum) -> Sum:
+        terms = window(padded, step * width, width)
+        partial = jnp.zeros_like(terms)
+        for k in range(width):
+            partial += jnp.where(indices(width) >= k, terms[k], 0)
+        totals.write(step * width, total.value + partial)
+        return total.plus(Sum.of(partial[-1]))
+
+    memory.for_loop(0, len(padded) // width, add, Sum.of(jnp.zeros((), values.dtype)))
+    return totals.arrays[:n]
+
+
+_cumsum = by_platform(_serial_cumsum, lax.cumsum)
+
+
+def cumsum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
+    """Inclusive running sums (counts, of booleans). Not differentiated."""
+    return _cumsum(values.astype(jnp.int32) if values.dtype == bool else values)
+
+
+def positions(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, ""]]:
+    """The indices of the true elements, the last one repeated to the end, and their number."""
+    n = len(chosen)
+    ranks = cumsum(chosen)
+    last = jnp.max(jnp.where(chosen, indices(n), 0))
+    slots = jnp.where(chosen, ranks - 1, n)
+    # The other elements land in a spare slot: dropping them would cost a mispredicted branch each.
+    found = jnp.full(n + 1, last).at[slots].set(indices(n), wrap_negative_indices=False)
+    return found[:n], ranks[-1]
+
+
+def run_sums(values: Float[Array, " n"], run: Int[Array, " n"], count: int) -> Float[Array, " m"]:
+    """Sums by label, for labels `run` that never decrease. Linear, so it differentiates."""
+
+    def add(terms: Array, labels: Array, size: int) -> Array:
+        return jnp.zeros(size, terms.dtype).at[labels].add(terms, wrap_negative_indices=False)
+
+    n = len(values)
+    if values.dtype != jnp.float32 or n <= TILE:
+        return add(values, run, count)
+    # Cut long runs into tiles, and add the tiles' sums.
+    piece, pieces = run + indices(n) // TILE, count + n // TILE
+    owner = jnp.zeros(pieces, run.dtype).at[piece].set(run, wrap_negative_indices=False)
+    return add(add(values, piece, pieces), owner, count)
+
+
+def run_bounds(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+    """For each element, the first and the last index of its run. A run begins at each start."""
+    n = len(starts)
+    first = lax.cummax(jnp.where(starts, indices(n), 0))
+    last = lax.cummin(jnp.where(following(starts, True), indices(n), n - 1), reverse=True)
+    return first, last
+
+
+class _Doubling(NamedTuple):
+    reach: Array
+    partial: PyTree
+
+
+def run_scan(
+    combine: Callable[[T, T], T], items: T, starts: Bool[Array, " n"], *, reverse: bool = False
+) -> T:
+    """Inclusive scan of an associative `combine(left, right)`, begun afresh in each run.
+
+    It takes log2 of the longest run's length in wide steps, and combines pairwise, so rounding
+    errors grow with that logarithm. This is the building block of the accelerator kernels.
+    """
+    position = indices(len(starts))
+    first, last = run_bounds(starts)
+    room = last - position if reverse else position - first
+
+    def double(state: _Doubling) -> _Doubling:
+        if reverse:
+            joined = combine(state.partial, take(state.partial, position + state.reach))
+        else:
+            joined = combine(take(state.partial, position - state.reach), state.partial)
+        inside = state.reach <= room
+        partial = jax.tree.map(lambda new, old: jnp.where(inside, new, old), joined, state.partial)
+        return _Doubling(2 * state.reach, partial)
+
+    longest = jnp.max(room)
+    start = _Doubling(jnp.int32(1), items)
+    return lax.while_loop(lambda state: state.reach <= longest, double, start).partial

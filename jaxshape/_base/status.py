@@ -1,0 +1,73 @@
+"""Result codes, which travel with a fit where an exception cannot."""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped at its iteration limit, so its result is not exact."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. `fit.status` is an integer array that compares with these.
+
+    After `NOT_CONVERGED` a fit holds the solver's last iterate. After any later code it is NaN.
+
+    >>> js.Status.BAD_WEIGHTS.message
+    'A weight is negative, NaN or infinite, or all are zero. Use finite weights >= 0.'
+    """
+
+    OK = 0
+    NOT_CONVERGED = 1
+    OVERFLOW = 2
+    BAD_L = 3
+    TOO_FEW_ROWS = 4
+    NOT_FINITE = 5
+    BAD_WEIGHTS = 6
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit succeeded.",
+    Status.NOT_CONVERGED: (
+        "The solver reached its iteration limit, so the result is approximate. Use float64 "
+        "(jax_enable_x64), or raise the shape's iteration limit where it has one."
+    ),
+    Status.OVERFLOW: (
+        "The result is beyond the range of the float type. Use a less extreme L, rescale x or y, "
+        "or use float64 (jax_enable_x64)."
+    ),
+    Status.BAD_L: (
+        "L or a candidate is NaN or infinite, or the bounds hold no value. Use finite values, "
+        "and bounds with lower <= upper."
+    ),
+    Status.TOO_FEW_ROWS: (
+        "Too few rows have positive weight to train on some and hold others out. Add rows, "
+        "change the split, or pass a known L=."
+    ),
+    Status.NOT_FINITE: (
+        "x or y is NaN or infinite in a row of positive weight. Drop those rows, or give them "
+        "weight zero."
+    ),
+    Status.BAD_WEIGHTS: (
+        "A weight is negative, NaN or infinite, or all are zero. Use finite weights >= 0."
+    ),
+}
+
+
+def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
+    """`status` where `condition` holds, and `OK` elsewhere."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def worst(*statuses: ArrayLike) -> Int[Array, ""]:
+    """The code to report among many. Codes are ordered so that a cause outranks its effects."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.asarray(s, jnp.int32)) for s in statuses))

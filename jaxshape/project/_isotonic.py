@@ -1,0 +1,113 @@
+"""The projection on monotone sequences."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxshape._base.checks import check_finite, check_flag, check_weights
+from jaxshape._base.floats import exponent_of, largest_size, times_two_to
+from jaxshape._base.reading import Numbers, is_traced, read_numbers
+from jaxshape._base.units import cast_weights, standard_weights
+from jaxshape.project._pooling import pool
+from jaxshape.project._rows import (
+    check_aligned,
+    check_broadcast,
+    over_batch,
+    read_rows,
+    result_dtype,
+)
+
+
+def isotonic(
+    y: Any, weights: Any = None, *, increasing: bool = True, lower: Any = None, upper: Any = None
+) -> Float[Array, "*batch n"]:
+    """The monotone sequence nearest to `y` in weighted least squares, along the last axis.
+
+    It differentiates in `y`, `weights` and the bounds, forward and reverse, in linear memory.
+
+    Args:
+        y: Shape `(*batch, n)`.
+        weights: Not negative; broadcasts against `y`. An entry of weight zero is ignored, whatever
+            it holds, and takes the result before it (after it, at the start).
+        increasing: False for a non-increasing result.
+        lower: A bound on the result: a number, or shape `(*batch, 1)`.
+        upper: Likewise.
+
+    Returns:
+        An array of the broadcast shape. Under a transformation, a batch member with bad input is
+        all NaN; concrete bad input raises.
+
+    >>> js.project.isotonic([1.0, 3.0, 2.0, 4.0]).tolist()
+    [1.0, 2.5, 2.5, 4.0]
+    """
+    check_flag("increasing", increasing)
+    y = read_rows("y", y)
+    weights = None if weights is None else read_rows("weights", weights)
+    check_aligned(y=y, weights=weights)
+    dtype = result_dtype(y)
+    bounds = _read_bound("lower", lower, y, dtype), _read_bound("upper", upper, y, dtype)
+    _check_bounds(*bounds)
+    with np.errstate(over="ignore"):
+        arrays = y.astype(dtype), cast_weights(weights, dtype), *bounds
+    result, valid = _project(*arrays, increasing=bool(increasing))
+    # The data stay on the device unless there is a fault to find.
+    if is_traced(valid) or not valid:
+        check_weights(weights)
+        check_finite("y", y, True if weights is None else weights > 0, dtype)
+    return result
+
+
+def _read_bound(name: str, value: Any, y: Numbers, dtype: np.dtype) -> Numbers | None:
+    if value is None:
+        return None
+    bound = read_numbers(name, value).astype(dtype)
+    if bound.ndim and bound.shape[-1] != 1:
+        raise ValueError(
+            f"{name} must be a number or have shape (*batch, 1), but has shape {bound.shape}. "
+            "A bound applies to a whole sequence."
+        )
+    check_broadcast(y=y, **{name: bound})
+    return bound if bound.ndim else bound[None]
+
+
+def _holds_a_value(lower: Any, upper: Any) -> Any:
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _check_bounds(lower: Numbers | None, upper: Numbers | None) -> None:
+    if not is_traced(lower, upper):
+        on_host = (None if bound is None else np.asarray(bound) for bound in (lower, upper))
+        if not np.all(_holds_a_value(*on_host)):
+            raise ValueError(
+                "lower and upper hold no finite value. Use lower <= upper, and no NaN."
+            )
+
+
+@functools.partial(jax.jit, static_argnames="increasing")
+def _project(*arrays: Array | None, increasing: bool) -> tuple[Array, Bool[Array, ""]]:
+    result, valid = over_batch(
+        functools.partial(_project_row, sign=1 if increasing else -1), *arrays
+    )
+    return result, valid.all()
+
+
+def _project_row(
+    y: Array, weights: Array | None, lower: Array | None, upper: Array | None, sign: int
+) -> tuple[Array, Array]:
+    valid = jnp.all(_holds_a_value(lower, upper))
+    if weights is not None:
+        weights, valid_weights = standard_weights(weights)
+        y, valid = jnp.where(weights > 0, y, 0), valid & valid_weights
+    largest = largest_size(y)
+    valid &= largest < jnp.inf
+    # Leave room above for sums, and as much as possible below for small values and weights.
+    exponent = exponent_of(largest) - 64
+    scaled = times_two_to(jnp.where(valid, sign * y, 0), -exponent)
+    result = sign * times_two_to(pool(scaled, weights, None, None).level, exponent)
+    # Clipping the unbounded solution is exact, as the bounds are the same for every entry.
+    return jnp.where(valid, jnp.clip(result, lower, upper), jnp.nan), valid

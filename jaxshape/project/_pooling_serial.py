@@ -1,0 +1,177 @@
+"""The CPU kernel of `pool`: a vectorised screen, then adjacent violators on a stack."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, UInt8
+
+from jaxshape._base.floats import Sum
+from jaxshape._base.scalar import Memory, at, stored, window
+from jaxshape._base.scans import indices
+
+# The most rows that one step reads.
+_WIDTH = 8
+# Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
+_TILE = 512
+
+
+class _Block(NamedTuple):
+    first: Array
+    weight: Sum
+    y: Sum
+    x: Sum | None  # measured from the block's first row
+
+    def mean(self, total: Sum) -> Array:
+        # Without weight this is NaN, which no comparison lets stand as a block of its own.
+        return total.value / self.weight.value
+
+
+class _Top(NamedTuple):
+    """The block being built, and the number of finished ones beneath it."""
+
+    depth: Array
+    block: _Block
+
+
+class _Progress(NamedTuple):
+    row: Array
+    depth: Array
+
+
+def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, " n"]:
+    """False for the rows that surely share a block with the row before.
+
+    At a knot, the mean of every window that ends there is below that of every window that starts
+    there. In noisy data a few short windows rule out most rows, with no branch to mispredict.
+    """
+    n, reach = len(z), 4
+    # A window that leaves the array has a NaN mean, and so rules out nothing.
+    terms = stored(jnp.pad(z if weights is None else weights * z, reach, constant_values=jnp.nan))
+    masses = None if weights is None else stored(jnp.pad(weights, reach))
+
+    def mean(start: int, stop: int) -> Array:
+        def total(padded: Array) -> Array:
+            first, *rest = (padded[reach + k : reach + k + n] for k in range(start, stop))
+            return sum(rest, first)
+
+        return total(terms) / (stop - start if masses is None else total(masses))
+
+    before, after = [mean(-k, 0) for k in (1, 2, 4)], [mean(0, k) + margin for k in (1, 2, 4)]
+    possible = jnp.ones(n, bool) if weights is None else weights > 0
+    for left in before:
+        for right in after:
+            possible &= ~(left > right)
+    return possible
+
+
+def _sure_runs(
+    y: Float[Array, " n"], weights: Array | None, x: Array | None, L: Array | None
+) -> UInt8[Array, " n"]:
+    """How many rows, from each one on, are known to lie in one block. At most `_WIDTH`."""
+    z, margin = y, jnp.zeros((), y.dtype)
+    if x is not None and L is not None:
+        # Forming this sum loses digits, so only a clear violation counts.
+        z, size = y + L * x, jnp.abs(y) + jnp.abs(L * x)
+        while len(size) > 1:
+            half = -(-len(size) // 2)
+            size = stored(jnp.maximum(size[:half], size[-half:]))
+        margin = 16 * jnp.finfo(y.dtype).eps * size[0]
+    free = stored(_may_be_knot(z, weights, margin).astype(jnp.uint8))
+    free = stored(jnp.pad(free, (0, _WIDTH), constant_values=1))
+    run = jnp.full(len(y), _WIDTH, jnp.uint8)
+    for k in range(_WIDTH - 1, 0, -1):
+        run = jnp.where(free[k : k + len(y)] > 0, k, run)
+    return run
+
+
+def pool_on_stack(
+    y: Array, weights: Array | None, x: Array | None, L: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """Linear time, whatever the data."""
+    n = len(y)
+    tile, width = min(n, _TILE), min(n, _WIDTH)
+    memory = Memory()
+    nothing = Sum.of(jnp.zeros((), y.dtype))
+    stack = memory.zeros(_Block(jnp.int32(0), nothing, nothing, None if x is None else nothing), n)
+
+    def read_run(row: Array, length: Array) -> _Block:
+        start = jnp.minimum(row, n - width)
+        ys, ws, xs = window((y, weights, x), start, width)
+        inside = (indices(width) >= row - start) & (indices(width) < row - start + length)
+        mass = jnp.where(inside, jnp.ones_like(ys) if ws is None else ws, 0)
+        weight = length.astype(y.dtype) if ws is None else _total(mass)
+        spread = None if xs is None else Sum.of(_total(mass * (xs - at(x, row))))
+        return _Block(row, Sum.of(weight), Sum.of(_total(mass * ys)), spread)
+
+    def distance(left: _Block, right: _Block) -> Array:
+        assert x is not None
+        return at(x, right.first) - at(x, left.first)
+
+    def violates(top: _Top) -> Array:
+        left, right = stack.peek(top.depth - 1), top.block
+        rise = right.mean(right.y) - left.mean(left.y)
+        if left.x is not None and right.x is not None:
+            rise += L * (distance(left, right) - left.mean(left.x) + right.mean(right.x))
+        return (top.depth > 0) & ~(rise > 0)
+
+    def absorb(top: _Top) -> _Top:
+        left, right = stack.peek(top.depth - 1), top.block
+        spread = None
+        if left.x is not None and right.x is not None:
+            spread = left.x.plus(right.x).plus(Sum.of(right.weight.value * distance(left, right)))
+        joined = _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
+        return _Top(top.depth - 1, joined)
+
+    def pool_tile(progress: _Progress) -> _Progress:
+        start = jnp.minimum(progress.row, n - tile)
+        runs = _sure_runs(*window((y, weights, x), start, tile), L)
+
+        def push(progress: _Progress) -> _Progress:
+            length = at(runs, progress.row - start).astype(jnp.int32)
+            top = _Top(progress.depth, read_run(progress.row, length))
+            top = memory.while_loop(violates, absorb, top)
+            stack[top.depth] = top.block
+            return _Progress(progress.row + length, top.depth + 1)
+
+        return memory.while_loop(lambda progress: progress.row < start + tile, push, progress)
+
+    origin = _Progress(jnp.int32(0), jnp.int32(0))
+    depth = memory.while_loop(lambda progress: progress.row < n, pool_tile, origin).depth
+    return _spread_over_rows(stack.arrays, depth, x)
+
+
+def _total(terms: Array) -> Array:
+    """A short sum, as a tree of additions."""
+    half = len(terms) // 2
+    return _total(terms[:half]) + _total(terms[half:]) if half else terms[0]
+
+
+def _spread_over_rows(
+    blocks: _Block, count: Array, x: Array | None
+) -> tuple[Array, Array, Array | None]:
+    n = len(blocks.first)
+    width = min(n, 4 * _WIDTH)
+    memory = Memory()
+    starts = memory.buffer(jnp.zeros(n, bool))
+    rows = memory.buffer(jax.tree.map(jnp.zeros_like, (blocks.y.rounded, x)))
+
+    def fill(progress: _Progress) -> _Progress:
+        # Go right to left: what is written before a block's start, the next step overwrites.
+        end, depth = progress
+        block = at(blocks, depth - 1)
+        start = jnp.maximum(end - width, 0)
+        lever = None
+        if x is not None and block.x is not None:
+            lever = block.mean(block.x) - (window(x, start, width) - at(x, block.first))
+        fresh = jnp.full(width, block.mean(block.y)), lever
+        old = window(rows.arrays, start, width)
+        rows.write(
+            start,
+            jax.tree.map(lambda a, b: jnp.where(start + indices(width) < end, a, b), fresh, old),
+        )
+        starts[block.first] = True
+        return _Progress(jnp.maximum(start, block.first), depth - (start <= block.first))
+
+    memory.while_loop(lambda progress: progress.row > 0, fill, _Progress(jnp.int32(n), count))
+    return starts.arrays, *rows.arrays

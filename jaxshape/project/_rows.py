@@ -1,0 +1,66 @@
+"""What the public projections share: reading arguments, batching, and reporting bad rows."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxshape._base.floats import working_dtype
+from jaxshape._base.reading import Numbers, read_numbers
+
+T = TypeVar("T")
+
+
+def read_rows(name: str, value: Any) -> Numbers:
+    """An argument with the observations on its last axis."""
+    values = read_numbers(name, value)
+    if values.ndim == 0:
+        raise ValueError(f"{name} is a single number, but must have an axis of observations.")
+    if values.shape[-1] == 0:
+        raise ValueError(f"{name} is empty: its last axis has no observations.")
+    return values
+
+
+def result_dtype(y: Numbers) -> np.dtype:
+    """Float32 stays float32, as elsewhere in JAX. All else takes the default float type."""
+    return np.dtype(np.float32) if y.dtype == np.float32 else working_dtype()
+
+
+def _listing(arguments: dict[str, Numbers | None]) -> str:
+    return ", ".join(
+        f"{name} has shape {a.shape}" for name, a in arguments.items() if a is not None
+    )
+
+
+def check_broadcast(**arguments: Numbers | None) -> None:
+    """Raise unless the arguments broadcast together."""
+    try:
+        np.broadcast_shapes(*(a.shape for a in arguments.values() if a is not None))
+    except ValueError:
+        raise ValueError(f"The batch axes do not broadcast: {_listing(arguments)}.") from None
+
+
+def check_aligned(**arguments: Numbers | None) -> None:
+    """Raise unless the arguments have equally long last axes, and batch axes that broadcast."""
+    if len({a.shape[-1] for a in arguments.values() if a is not None}) > 1:
+        raise ValueError(f"Unequal lengths: {_listing(arguments)}. The last axes must match.")
+    check_broadcast(**arguments)
+
+
+def over_batch(function: Callable[..., T], *arguments: Any) -> T:
+    """Apply a function of vectors across the leading axes of its arguments, which broadcast."""
+    leaves, structure = jax.tree.flatten(arguments)
+    batch = np.broadcast_shapes(*(leaf.shape[:-1] for leaf in leaves))
+    if not batch:
+        return function(*arguments)
+    axes = jax.tree.unflatten(structure, [0 if leaf.ndim > 1 else None for leaf in leaves])
+
+    def flatten(leaf: Array) -> Array:
+        n = leaf.shape[-1]
+        return jnp.broadcast_to(leaf, (*batch, n)).reshape(-1, n) if leaf.ndim > 1 else leaf
+
+    results = jax.vmap(function, axes)(*jax.tree.map(flatten, arguments))
+    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)

@@ -1,0 +1,68 @@
+"""Checks on compiled programs, which stand in for timing."""
+
+import re
+
+import jax
+
+
+def _computations(text):
+    blocks = re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
+    return dict(blocks)
+
+
+def _callees(body):
+    lists = re.findall(
+        r"(?:to_apply|body|condition|calls)=(%[\w.\-]+)|computations=\{(.*?)\}", body
+    )
+    return {name.strip(" %") for one, many in lists for name in (one or many).split(",")}
+
+
+def _reachable(computations, roots):
+    found, pending = set(), list(roots)
+    while pending:
+        name = pending.pop()
+        if name not in found:
+            found.add(name)
+            pending += _callees(computations[name])
+    return found
+
+
+def innermost_loops(function, *args):
+    """For each compiled loop with no loop inside it: (is it native code, the text of its body)."""
+    computations = _computations(jax.jit(function).lower(*args).compile().as_text())
+    text = "\n".join(computations.values())
+    native = _reachable(computations, re.findall(r"to_apply=%([\w.\-]+).*xla_cpu_small_call", text))
+    bodies = {
+        name: "\n".join(computations[part] for part in _reachable(computations, [name]))
+        for name in re.findall(r"body=%([\w.\-]+)", text)
+    }
+    return [(name in native, body) for name, body in bodies.items() if " while(" not in body]
+
+
+def largest_copy(body):
+    """The most elements that one `copy` in a loop's body moves."""
+    sizes = [1]
+    for dimensions in re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", body):
+        sizes.append(1)
+        for length in dimensions.split(","):
+            sizes[-1] *= int(length)
+    return max(sizes)
+
+
+def assert_scalar_loops_are_fast(function, *args, rows):
+    """There are native loops, and none copies a buffer that grows with the `rows` of the data."""
+    native = [body for is_native, body in innermost_loops(function, *args) if is_native]
+    assert native
+    assert max(map(largest_copy, native)) < rows // 8
+
+
+def assert_lowers_for_accelerators(function, *args):
+    """It lowers for both, with no host callback and none of the CPU's serial kernels."""
+    for platform in ("cuda", "tpu"):
+        module = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+        assert "callback" not in module
+        assert "xla_cpu_small_call" not in module
+
+
+def scratch_bytes(function, *args):
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
