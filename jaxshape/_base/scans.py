@@ -76,19 +76,43 @@ def positions(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, "
     return found[:n], ranks[-1]
 
 
-def run_sums(values: Float[Array, " n"], run: Int[Array, " n"], count: int) -> Float[Array, " m"]:
-    """Sums by label, for labels `run` that never decrease. Linear, so it differentiates."""
+def add_by_label(values: Float[Array, " n"], labels: Int[Array, " n"], count: int) -> Array:
+    """Sums by label, term by term. Labels past the last are dropped."""
+    return jnp.zeros(count, values.dtype).at[labels].add(values, wrap_negative_indices=False)
 
-    def add(terms: Array, labels: Array, size: int) -> Array:
-        return jnp.zeros(size, terms.dtype).at[labels].add(terms, wrap_negative_indices=False)
 
-    n = len(values)
-    if values.dtype != jnp.float32 or n <= TILE:
-        return add(values, run, count)
-    # Cut long runs into tiles, and add the tiles' sums.
-    piece, pieces = run + indices(n) // TILE, count + n // TILE
-    owner = jnp.zeros(pieces, run.dtype).at[piece].set(run, wrap_negative_indices=False)
-    return add(add(values, piece, pieces), owner, count)
+class Runs(NamedTuple):
+    """Rows grouped into runs of neighbours, numbered from zero.
+
+    In float32 long runs are cut into tiles, which are summed first. Spreading passes through the
+    tiles too, so that its transpose, in reverse mode, is as accurate a sum.
+    """
+
+    labels: Int[Array, " n"]
+
+    def sums(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Each run's sum, and then zeros."""
+        if not self._needs_tiles(values):
+            return add_by_label(values, self.labels, len(values))
+        tile, owner = self._tiles()
+        return add_by_label(add_by_label(values, tile, len(owner)), owner, len(values))
+
+    def spread(self, by_run: Float[Array, " n"]) -> Float[Array, " n"]:
+        """For each row, its run's entry."""
+        if not self._needs_tiles(by_run):
+            return take(by_run, self.labels)
+        tile, owner = self._tiles()
+        return take(take(by_run, owner), tile)
+
+    @staticmethod
+    def _needs_tiles(values: Array) -> bool:
+        return values.dtype == jnp.float32 and len(values) > TILE
+
+    def _tiles(self) -> tuple[Array, Array]:
+        n = len(self.labels)
+        tile = self.labels + indices(n) // TILE
+        owner = jnp.zeros(n + n // TILE, jnp.int32)
+        return tile, owner.at[tile].set(self.labels, wrap_negative_indices=False)
 
 
 def run_bounds(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:

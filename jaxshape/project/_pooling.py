@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide
-from jaxshape._base.scans import cumsum, run_sums, take
+from jaxshape._base.scans import Runs, cumsum
 from jaxshape.project._pooling_parallel import pool_in_rounds
 from jaxshape.project._pooling_serial import pool_on_stack
 
@@ -53,10 +53,10 @@ def _pool_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     y, weights, x, _ = primals
     dy, dweights, dx, _ = tangents
     pooled = pool(*primals)
-    block = cumsum(pooled.starts) - 1
+    blocks = Runs(cumsum(pooled.starts) - 1)
 
     def total(terms: Array) -> Array:
-        return take(run_sums(terms, block, len(y)), block)
+        return blocks.spread(blocks.sums(terms))
 
     mass = jnp.ones_like(y) if weights is None else weights
     inverse = divide(jnp.ones_like(y), total(mass))

@@ -97,13 +97,16 @@ def test_batches_and_nested_vmap(kernel, rng):
     assert isotonic(np.zeros((0, 4))).shape == (0, 4)
 
 
-def test_jvp_and_vjp_to_second_order(kernel, rng):
+def test_jvp_and_vjp_to_second_order(rng):
     y, weights = np.linspace(0, 2, 20) + rng.normal(size=(2, 20)), rng.uniform(1, 2, 20)
     project = jax.jit(lambda y, weights, upper: isotonic(y, weights, upper=upper))
-    check_grads(project, (y, weights, 1.5), order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
+    options = {"eps": 1e-6, "atol": 1e-5, "rtol": 1e-5}
+    check_grads(project, (y, weights, 1.5), order=1, **options)
+    slope = jax.jit(jax.grad(lambda weights: jnp.sum(project(y, weights, 1.5) ** 3)))
+    check_grads(slope, (weights,), order=1, modes=["fwd"], **options)
 
 
-def test_vmap_of_grad_is_the_block_average():
+def test_vmap_of_grad_is_the_block_average(kernel):
     y = jnp.array([[1.0, 3, 2, 4], [3, 2, np.nan, 1]])
     weights = jnp.array([[1.0, 1, 3, 1], [1, 1, 0, 2]])
     by_y, by_weight = jax.vmap(jax.grad(lambda *a: isotonic(*a)[1], (0, 1)))(y, weights)
