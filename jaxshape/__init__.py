@@ -2,5 +2,31 @@
 
 from jaxshape import project
 from jaxshape._base.status import ConvergenceWarning, Status
+from jaxshape.estimators._fit import fit, fit_path
+from jaxshape.estimators._result import Fit, Selection, predict
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._median_of_means import MedianOfMeans
+from jaxshape.selection._splits import CrossFit, Holdout, InSample
+from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._shape import Shape, Solution
 
-__all__ = ["ConvergenceWarning", "Status", "project"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrossFit",
+    "Fit",
+    "Holdout",
+    "InSample",
+    "Mean",
+    "MedianOfMeans",
+    "Monotone",
+    "Selection",
+    "Shape",
+    "Solution",
+    "Status",
+    "fit",
+    "fit_path",
+    "predict",
+    "project",
+]

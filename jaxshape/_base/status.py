@@ -2,10 +2,14 @@
 
 import enum
 import functools
+import warnings
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
+
+from jaxshape._base.reading import is_traced
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -51,7 +55,7 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_ROWS: (
         "Too few rows have positive weight to train on some and hold others out. Add rows, "
-        "change the split, or pass a known L=."
+        "change the split, ask for fewer blocks, or pass a known L=."
     ),
     Status.NOT_FINITE: (
         "x or y is NaN or infinite in a row of positive weight. Drop those rows, or give them "
@@ -71,3 +75,19 @@ def flag(condition: ArrayLike, status: Status) -> Int[Array, "..."]:
 def worst(*statuses: ArrayLike) -> Int[Array, ""]:
     """The code to report among many. Codes are ordered so that a cause outranks its effects."""
     return functools.reduce(jnp.maximum, (jnp.max(jnp.asarray(s, jnp.int32)) for s in statuses))
+
+
+def failed(status: Int[Array, "*batch"]) -> Array:
+    """Whether a result is void, and not merely approximate."""
+    return status > int(Status.NOT_CONVERGED)
+
+
+def report(status: Int[Array, "*batch"]) -> None:
+    """Raise or warn, on behalf of the public function that calls this, unless under a trace."""
+    if is_traced(status):
+        return
+    code = Status(np.max(np.asarray(status), initial=0))
+    if code is Status.NOT_CONVERGED:
+        warnings.warn(code.message, ConvergenceWarning, stacklevel=3)
+    elif code is not Status.OK:
+        raise ValueError(code.message)

@@ -51,13 +51,14 @@ class _Round(NamedTuple):
 
 
 def pool_in_rounds(
-    y: Array, weights: Array | None, x: Array | None, L: Array | None
+    y: Array, weights: Array | None, x: Array | None, L: Array | None, starts: Array | None = None
 ) -> tuple[Array, Array, Array | None]:
     """Rounds of wide scans. Each removes a boundary or is the last, so there are at most n.
 
     A boundary is no knot if any span that ends there lies above any span that starts there.
     Testing adjacent blocks alone would let an outlier eat its neighbours one round at a time, so
     each block also meets the span that reaches to the nearest violation on either side.
+    `starts` gives blocks to begin from, if some are known.
     """
     n = len(y)
     weights = jnp.ones_like(y) if weights is None else weights
@@ -82,7 +83,9 @@ def pool_in_rounds(
         kept = state.starts & ~violated & rises(prior, ahead) & rises(behind, own)
         return _Round(kept, own, jnp.any(kept != state.starts))
 
-    start = _Round((weights > 0) & (before >= 0), rows, jnp.array(True))
+    start = _Round(
+        (weights > 0 if starts is None else starts) & (before >= 0), rows, jnp.array(True)
+    )
     starts, own, _ = lax.while_loop(lambda state: state.changed, merge, start)
     lever = None if x is None else take(x, run_bounds(starts)[1]) - x - own.tail
     return starts | (before < 0), own.mean, lever

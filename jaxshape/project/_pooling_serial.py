@@ -1,13 +1,13 @@
 """The CPU kernel of `pool`: a vectorised screen, then adjacent violators on a stack."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt8
 
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, at, stored, window
+from jaxshape._base.scalar import Memory, at, native, stored, window
 from jaxshape._base.scans import indices
 
 # The most rows that one step reads.
@@ -85,15 +85,52 @@ def _sure_runs(
     return run
 
 
+class _Stack:
+    """Blocks that rise from one to the next at a given L."""
+
+    def __init__(self, blocks: _Block, x: Array | None, L: Array | None) -> None:
+        self.memory = Memory()
+        self.blocks = self.memory.buffer(blocks)
+        self._x, self._L = x, L
+
+    def push(self, depth: Array, block: _Block) -> Array:
+        """Put a block on the first `depth`, pooling those it fails to rise above; the new depth."""
+        top = self.memory.while_loop(self._violates, self._absorb, _Top(depth, block))
+        self.blocks[top.depth] = top.block
+        return top.depth + 1
+
+    def _distance(self, left: _Block, right: _Block) -> Array:
+        assert self._x is not None
+        return at(self._x, right.first) - at(self._x, left.first)
+
+    def _violates(self, top: _Top) -> Array:
+        left, right = self.blocks.peek(top.depth - 1), top.block
+        rise = right.mean(right.y) - left.mean(left.y)
+        if left.x is not None and right.x is not None:
+            rise += self._L * (
+                self._distance(left, right) - left.mean(left.x) + right.mean(right.x)
+            )
+        return (top.depth > 0) & ~(rise > 0)
+
+    def _absorb(self, top: _Top) -> _Top:
+        left, right = self.blocks.peek(top.depth - 1), top.block
+        spread = None
+        if left.x is not None and right.x is not None:
+            shift = Sum.of(right.weight.value * self._distance(left, right))
+            spread = left.x.plus(right.x).plus(shift)
+        joined = _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
+        return _Top(top.depth - 1, joined)
+
+
 def pool_on_stack(
     y: Array, weights: Array | None, x: Array | None, L: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """Linear time, whatever the data."""
     n = len(y)
     tile, width = min(n, _TILE), min(n, _WIDTH)
-    memory = Memory()
-    nothing = Sum.of(jnp.zeros((), y.dtype))
-    stack = memory.zeros(_Block(jnp.int32(0), nothing, nothing, None if x is None else nothing), n)
+    nothing = Sum.of(jnp.zeros_like(y))
+    empty = _Block(jnp.zeros(n, jnp.int32), nothing, nothing, None if x is None else nothing)
+    stack = _Stack(empty, x, L)
 
     def read_run(row: Array, length: Array) -> _Block:
         start = jnp.minimum(row, n - width)
@@ -104,41 +141,44 @@ def pool_on_stack(
         spread = None if xs is None else Sum.of(_total(mass * (xs - at(x, row))))
         return _Block(row, Sum.of(weight), Sum.of(_total(mass * ys)), spread)
 
-    def distance(left: _Block, right: _Block) -> Array:
-        assert x is not None
-        return at(x, right.first) - at(x, left.first)
-
-    def violates(top: _Top) -> Array:
-        left, right = stack.peek(top.depth - 1), top.block
-        rise = right.mean(right.y) - left.mean(left.y)
-        if left.x is not None and right.x is not None:
-            rise += L * (distance(left, right) - left.mean(left.x) + right.mean(right.x))
-        return (top.depth > 0) & ~(rise > 0)
-
-    def absorb(top: _Top) -> _Top:
-        left, right = stack.peek(top.depth - 1), top.block
-        spread = None
-        if left.x is not None and right.x is not None:
-            spread = left.x.plus(right.x).plus(Sum.of(right.weight.value * distance(left, right)))
-        joined = _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
-        return _Top(top.depth - 1, joined)
-
     def pool_tile(progress: _Progress) -> _Progress:
         start = jnp.minimum(progress.row, n - tile)
         runs = _sure_runs(*window((y, weights, x), start, tile), L)
 
         def push(progress: _Progress) -> _Progress:
             length = at(runs, progress.row - start).astype(jnp.int32)
-            top = _Top(progress.depth, read_run(progress.row, length))
-            top = memory.while_loop(violates, absorb, top)
-            stack[top.depth] = top.block
-            return _Progress(progress.row + length, top.depth + 1)
+            depth = stack.push(progress.depth, read_run(progress.row, length))
+            return _Progress(progress.row + length, depth)
 
-        return memory.while_loop(lambda progress: progress.row < start + tile, push, progress)
+        return stack.memory.while_loop(lambda done: done.row < start + tile, push, progress)
 
     origin = _Progress(jnp.int32(0), jnp.int32(0))
-    depth = memory.while_loop(lambda progress: progress.row < n, pool_tile, origin).depth
-    return _spread_over_rows(stack.arrays, depth, x)
+    depth = stack.memory.while_loop(lambda done: done.row < n, pool_tile, origin).depth
+    return _spread_over_rows(stack.blocks.arrays, depth, x)
+
+
+class Survivors(NamedTuple):
+    """The blocks that a larger L left."""
+
+    blocks: _Block
+    depth: Array
+
+    @classmethod
+    def of_points(cls, y: Array, weights: Array, count: Array) -> Self:
+        sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
+        return cls(_Block(indices(len(y)), *sums), count)
+
+
+@native
+def pool_survivors(survivors: Survivors, x: Array, L: Array) -> tuple[Survivors, Array, Array]:
+    """Lower L, in time proportional to the number of blocks; then each row's level and lever."""
+    stack = _Stack(survivors.blocks, x, L)
+    depth = stack.memory.for_loop(
+        0, survivors.depth, lambda i, depth: stack.push(depth, stack.blocks[i]), jnp.int32(0)
+    )
+    _, level, lever = _spread_over_rows(stack.blocks.arrays, depth, x)
+    assert lever is not None
+    return Survivors(stack.blocks.arrays, depth), level, lever
 
 
 def _total(terms: Array) -> Array:
@@ -173,5 +213,5 @@ def _spread_over_rows(
         starts[block.first] = True
         return _Progress(jnp.maximum(start, block.first), depth - (start <= block.first))
 
-    memory.while_loop(lambda progress: progress.row > 0, fill, _Progress(jnp.int32(n), count))
+    memory.while_loop(lambda todo: todo.depth > 0, fill, _Progress(jnp.int32(n), count))
     return starts.arrays, *rows.arrays

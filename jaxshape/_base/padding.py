@@ -1,0 +1,19 @@
+"""Eager calls are padded to a few sizes, so that a new n seldom means a new compilation."""
+
+import numpy as np
+
+_SMALLEST = 32
+# Above this, arithmetic costs more than compiling does, so sizes lie closer together.
+_COARSE_UNTIL = 1 << 14
+
+
+def padded_size(n: int) -> int:
+    """The next power of two; for large n, the next of four steps between two such powers."""
+    power = max(1 << (n - 1).bit_length(), _SMALLEST)
+    step = power if power <= _COARSE_UNTIL else power // 8
+    return -(-n // step) * step or _SMALLEST
+
+
+def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
+    """`values`, followed by rows of zeros."""
+    return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))

@@ -1,0 +1,1 @@
+"""The estimators, and the checking of users' input. Public names are in `jaxshape`."""

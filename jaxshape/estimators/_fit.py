@@ -1,0 +1,208 @@
+"""Regression: project on the shape's cone for each L, and choose L on held-out rows."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxshape._base.checks import check_flag
+from jaxshape._base.floats import times_two_to
+from jaxshape._base.reading import is_traced
+from jaxshape._base.status import Status, failed, flag, report, worst
+from jaxshape.estimators._inputs import (
+    Data,
+    Sample,
+    check_selector,
+    check_shape,
+    read_data,
+    read_key,
+    read_Ls,
+    read_split,
+)
+from jaxshape.estimators._result import Fit, Selection
+from jaxshape.estimators._standard import Standard
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import Holdout, Split
+from jaxshape.shapes._landscape import Choice, Trial, over_folds
+from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._shape import Shape, Solution
+
+
+def fit(
+    x: Any,
+    y: Any,
+    shape: Shape | None = None,
+    *,
+    weights: Any = None,
+    L: Any = None,
+    select: Selector = Mean(),
+    split: Any = Holdout(),
+    refit: bool = True,
+    key: Any = None,
+) -> Fit:
+    """Fit `y` as a function of `x`, with nothing to tune.
+
+    It is a pure function: `jit`, `vmap` and `grad` apply. A chosen L counts as a constant in
+    derivatives.
+
+    Args:
+        x: Shape (n,) or (n, d): an array, list, Series or frame, of numbers or dates.
+        y: Shape (n,).
+        shape: The class of functions. The default is `Monotone()`.
+        weights: Not negative. A row of weight zero counts for nothing, whatever it holds.
+        L: A known value, in the units of the data. Then nothing is split or searched.
+        select: `Mean()` or `MedianOfMeans()`.
+        split: `Holdout()`, `CrossFit()`, `InSample()`, or a boolean array, True for training rows.
+        refit: Whether to fit all the rows at the chosen L. False gives the paper's estimator.
+        key: A JAX key or an int, for the split and the blocks. None is the same as 0.
+
+    Returns:
+        A `Fit`. Concrete bad input raises; under a transformation the fit is NaN, with a status.
+
+    >>> x = np.linspace(0, 1, 200)
+    >>> y = np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> curve = js.fit(x, y)
+    >>> bool(abs(curve(0.5) - np.sin(3)) < 0.1)
+    True
+    """
+    data, shape = _read(x, y, weights, shape)
+    check_selector(select)
+    check_flag("refit", refit)
+    key = read_key(key)
+    size = _eager_size(shape, data, split)
+    sample = data.sample(shape.univariate, size)
+    if L is None:
+        split = read_split(split, len(data.y), data.used(), size)
+        result = _fit_chosen(sample, shape, select, split, key, refit=bool(refit))
+    else:
+        Ls = read_Ls("L", L, shape._L_shape(data.x.shape[1]), many=False)
+        result = _fit_given(sample, shape, Ls, many=False)
+    report(result.status)
+    return dataclasses.replace(result, _columns=data.columns)
+
+
+def fit_path(x: Any, y: Any, Ls: Any, shape: Shape | None = None, *, weights: Any = None) -> Fit:
+    """Fit all the rows at each of `Ls`. The result is a batch, with the values of L on its first axis.
+
+    The other arguments are as in `fit`.
+
+    >>> js.fit_path([0, 1], [2, 0], [0, 1, 2], js.Monotone("increasing"))([0, 1]).tolist()
+    [[1.0, 1.0], [1.5, 0.5], [2.0, 0.0]]
+    """
+    data, shape = _read(x, y, weights, shape)
+    Ls = read_Ls("Ls", Ls, shape._L_shape(data.x.shape[1]), many=True)
+    result = _fit_given(
+        data.sample(shape.univariate, _eager_size(shape, data)), shape, Ls, many=True
+    )
+    report(result.status)
+    return dataclasses.replace(result, _columns=data.columns)
+
+
+def _read(x: Any, y: Any, weights: Any, shape: Shape | None) -> tuple[Data, Shape]:
+    data = read_data(x, y, weights)
+    shape = Monotone() if shape is None else shape
+    check_shape(shape, data)
+    return data, shape
+
+
+def _eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
+    """The size to pad to, or None if some array of rows is traced."""
+    return (
+        None if is_traced(data.x, data.y, data.weights, split) else shape._padded_size(len(data.y))
+    )
+
+
+@functools.partial(jax.jit, static_argnames="many")
+def _fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
+    rows = Standard.of(sample, shape)
+    standard = times_two_to(Ls, -rows.exponent)
+    design = shape.prepare(rows.x, rows.used)
+    safe = jnp.where(jnp.isfinite(standard), standard, 0)
+    solutions, directions = shape._fit_known(design, rows.x, rows.y, rows.weights, safe)
+
+    def member(L: Array, standard: Array, direction: Array, solution: Solution) -> Fit:
+        status = worst(
+            flag(~jnp.isfinite(L), Status.BAD_L), flag(~jnp.isfinite(standard), Status.OVERFLOW)
+        )
+        return _assemble(
+            shape, rows, jax.tree.map(lambda a: a[None], solution), L, direction, None, status
+        )
+
+    fits = jax.vmap(member)(Ls, standard, directions, solutions)
+    return fits if many else jax.tree.map(lambda a: a[0], fits)
+
+
+@functools.partial(jax.jit, static_argnames="refit")
+def _fit_chosen(
+    sample: Sample, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, *, refit: bool
+) -> Fit:
+    rows = Standard.of(sample, shape)
+    design = shape.prepare(rows.x, rows.used)
+    split_key, select_key = jax.random.split(key)
+    folds = split._folds(split_key, rows.used)
+    train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
+    too_few = (rows.used.sum() < split._least_rows) | ~jnp.all(train.any(axis=1) & test.any(axis=1))
+    # A solver never meets an empty fold: the fit is void then, and any rows will do.
+    train = jnp.where(too_few, jnp.arange(len(rows.y)) == jnp.argmax(rows.used), train)
+
+    def choose(train: Array, test: Array) -> Choice:
+        data = lax.stop_gradient((design, rows.x, rows.y, train, test))
+        trial = Trial(*data, folds.train_rows, folds.test_rows, rows.exponent)
+        return shape._search(
+            trial, lambda landscape: lax.stop_gradient(select)._choose(landscape, select_key)
+        )
+
+    def solve(weights: Array, choice: Choice) -> Solution:
+        curve, status = shape.solve(design, rows.y, weights, choice.L, choice.direction)
+        return Solution(curve, jnp.asarray(status, jnp.int32))
+
+    if refit or len(train) == 1:
+        choice = choose(train, test)
+        solution = solve(rows.weights if refit else train[0], choice)
+        solutions = jax.tree.map(lambda a: a[None], solution)
+    else:
+        choice = over_folds(choose, train[:, None], test[:, None])
+        solutions = over_folds(solve, train, choice)
+        choice = choice._replace(
+            loss=jnp.average(choice.loss, weights=lax.stop_gradient(test).sum(axis=1))
+        )
+
+    loss, scores = (times_two_to(a, 2 * rows.y_unit.exponent) for a in (choice.loss, choice.scores))
+    status = worst(
+        choice.status,
+        flag(too_few, Status.TOO_FEW_ROWS),
+        flag(~jnp.isfinite(choice.loss), Status.OVERFLOW),
+    )
+    L = times_two_to(choice.L, rows.exponent)
+    return _assemble(
+        shape,
+        rows,
+        solutions,
+        L,
+        choice.direction,
+        Selection(loss, choice.candidates, scores),
+        status,
+    )
+
+
+def _assemble(
+    shape: Shape,
+    rows: Standard,
+    members: Solution,
+    L: Array,
+    direction: Array,
+    selection: Selection | None,
+    status: Array,
+) -> Fit:
+    broken = [flag(jnp.isnan(a), Status.OVERFLOW) for a in jax.tree.leaves(members.curve) if a.size]
+    status = worst(rows.status, status, members.status, *broken)
+    L, selection = jax.tree.map(lambda a: jnp.where(failed(status), jnp.nan, a), (L, selection))
+    count = rows.used.sum(dtype=jnp.int32)
+    return Fit(
+        L, direction, status, selection, count, members.curve, rows.x_unit, rows.y_unit, shape
+    )

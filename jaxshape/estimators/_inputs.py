@@ -1,0 +1,223 @@
+"""Users' arguments, read, checked, and made ready for a compiled estimator."""
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxshape._base.checks import check_finite, check_parameter, check_weights
+from jaxshape._base.floats import working_dtype
+from jaxshape._base.padding import pad_rows
+from jaxshape._base.reading import (
+    Kind,
+    Numbers,
+    Table,
+    as_vector,
+    is_traced,
+    read_numbers,
+    read_table,
+)
+from jaxshape._base.units import Wide, cast_weights
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import Given, Split
+from jaxshape.shapes._shape import Shape
+
+
+class Columns(NamedTuple):
+    """What a fit remembers of its table, to match new data and to label plots."""
+
+    names: tuple[str | None, ...]  # one for each column of x
+    kinds: tuple[Kind, ...]
+    response: str | None = None
+
+
+class Sample(NamedTuple):
+    """Rows as a compiled estimator takes them."""
+
+    x: Wide
+    y: Wide
+    weights: Numbers | None
+
+
+class Data(NamedTuple):
+    """Rows as they were read. `x` has shape (n, d)."""
+
+    x: Numbers
+    y: Numbers
+    weights: Numbers | None
+    columns: Columns
+
+    def used(self) -> np.ndarray | None:
+        """Which rows have positive weight, unless that is traced."""
+        if self.weights is None:
+            return np.ones(len(self.y), bool)
+        return None if is_traced(self.weights) else np.asarray(self.weights) > 0
+
+    def sample(self, univariate: bool, size: int | None) -> Sample:
+        """In the working precision; padded with weightless rows, on the host, if given a size."""
+        x, y, weights = self.x[:, 0] if univariate else self.x, self.y, self.weights
+        if size is not None:
+            weights = np.ones(len(y)) if weights is None else weights
+            x, y, weights = (pad_rows(np.asarray(a, np.float64), size) for a in (x, y, weights))
+        dtype = working_dtype()
+        return Sample(Wide.of(x, dtype), Wide.of(y, dtype), cast_weights(weights, dtype))
+
+
+def read_data(x: Any, y: Any, weights: Any) -> Data:
+    """Read rows by position, and raise on whatever is concrete and wrong."""
+    table, response = read_table("x", x), read_table("y", y)
+    if "date" in response.kinds:
+        raise TypeError("y holds dates, but must hold numbers. Only x can be a date.")
+    covariates = _as_matrix(table)
+    values = as_vector("y", response.values)
+    weights = None if weights is None else as_vector("weights", read_numbers("weights", weights))
+    for name, other in ("y", values), ("weights", weights):
+        if other is not None and len(other) != len(covariates):
+            raise ValueError(
+                f"x has {len(covariates)} rows but {name} has {len(other)}. "
+                "They are matched by position, so their lengths must be equal."
+            )
+    check_weights(weights)
+    repeats = covariates.shape[1] // len(table.kinds)
+    names = table.names if repeats == 1 else (None,) * repeats
+    data = Data(
+        covariates, values, weights, Columns(names, table.kinds * repeats, response.names[0])
+    )
+    used = data.used()
+    if used is not None:
+        for j, name in enumerate(names):
+            label = "x" if len(names) == 1 else f"x[:, {j}]" if name is None else f"x[{name!r}]"
+            _check_column(
+                label, covariates if is_traced(covariates) else np.asarray(covariates)[:, j], used
+            )
+        _check_column("y", values, used)
+    return data
+
+
+def _as_matrix(table: Table) -> Numbers:
+    values = table.values if is_traced(table.values) else np.asarray(table.values)
+    if values.ndim not in (1, 2):
+        raise ValueError(
+            f"x must have shape (n,) or (n, d), but has shape {values.shape}. "
+            "For many data sets at once, use jax.vmap."
+        )
+    if values.size == 0:
+        raise ValueError(f"x is empty: it has shape {values.shape}.")
+    return values.reshape(len(values), -1)
+
+
+def _check_column(name: str, values: Numbers, used: np.ndarray) -> None:
+    if is_traced(values):
+        return
+    dtype = working_dtype()
+    values = np.asarray(values, np.float64)
+    check_finite(name, values, used, dtype)
+    if 0 < np.max(np.abs(values), where=used, initial=0) < float(np.finfo(dtype).tiny):
+        warnings.warn(
+            f"{name} is too small for {dtype}, and counts as all zeros. Rescale it.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def check_shape(shape: Any, data: Data) -> None:
+    if not isinstance(shape, Shape):
+        raise TypeError(f"shape must be a js.Shape, such as js.Monotone(), not {_shown(shape)}.")
+    try:
+        hash(shape)
+    except TypeError:
+        raise TypeError(
+            f"shape {shape!r} is not hashable. Make it a dataclass with frozen=True, "
+            "and hold tuples in place of lists or arrays."
+        ) from None
+    rows, columns = data.x.shape
+    if shape.univariate and columns > 1:
+        raise ValueError(
+            f"shape {type(shape).__name__} takes one column, but x has {columns}. Pass one column, "
+            "or use Additive, MultiIndex, CoordinateMonotone, MultiConvex or Auto."
+        )
+    shape._check(rows, columns)
+
+
+def check_selector(select: Any) -> None:
+    if not isinstance(select, Selector):
+        raise TypeError(f"select must be js.Mean() or js.MedianOfMeans(), not {_shown(select)}.")
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, type):
+        return f"the class itself: write {value.__name__}()"
+    return repr(value) if isinstance(value, str | numbers.Number | None) else type(value).__name__
+
+
+def read_split(split: Any, rows: int, used: np.ndarray | None, size: int | None) -> Split:
+    """A split that these rows can fill. A boolean array is padded as the rows are."""
+    if not isinstance(split, Split):
+        split = Given(_read_mask(split, rows, used, size))
+    count = rows if used is None else int(used.sum())
+    if count < split._least_rows:
+        raise ValueError(
+            f"Choosing L with split={split!r} takes at least {split._least_rows} rows of positive "
+            f"weight, but x has {count}. Add rows, or pass a known L=."
+        )
+    return split
+
+
+def _read_mask(split: Any, rows: int, used: np.ndarray | None, size: int | None) -> Numbers:
+    mask = split if is_traced(split) else np.asarray(split)
+    if mask.dtype == object and all(isinstance(item, bool | np.bool_) for item in mask.flat):
+        mask = mask.astype(bool)
+    if mask.dtype != bool or mask.ndim == 0:
+        raise TypeError(
+            "split must be js.Holdout(), js.CrossFit(), js.InSample(), or a boolean array that is "
+            f"True for the training rows, not {_shown(split) if mask.ndim == 0 else mask.dtype}."
+        )
+    mask = as_vector("split", mask)
+    if len(mask) != rows:
+        raise ValueError(f"x has {rows} rows but split has {len(mask)}. Give one flag a row.")
+    if not is_traced(mask) and used is not None and len(np.unique(mask[used])) < 2:
+        raise ValueError(
+            "split must be True for at least 1 row of positive weight and False for at least 1. "
+            "To fit without holding rows out, pass a known L=."
+        )
+    return mask if size is None else pad_rows(np.asarray(mask), size)
+
+
+def read_Ls(name: str, value: Any, form: tuple[int, ...], *, many: bool) -> Numbers:
+    """Known values of L, as shape (J, *form). One number stands for every entry of a vector L."""
+    values = read_numbers(name, value)
+    check_parameter(name, values, working_dtype())
+    if not is_traced(values):
+        values = np.asarray(values)
+    Ls = values if many else values[None]
+    if Ls.ndim == 0 or len(Ls) == 0 or Ls.shape[1:] not in ((), form):
+        each = "a number" + (f" or have shape {form}" if form else "")
+        advice = "" if many else " For several values, use js.fit_path."
+        raise ValueError(
+            f"{'Ls must be a list, and each L' if many else 'L'} must be {each}, "
+            f"but {name} has shape {values.shape}.{advice}"
+        )
+    Ls = Ls.reshape(Ls.shape + (1,) * (1 + len(form) - Ls.ndim)).astype(working_dtype())
+    return (jnp if is_traced(Ls) else np).broadcast_to(Ls, (len(Ls), *form))
+
+
+def read_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key, from one of either style, an int, or None for the fixed default."""
+    key = 0 if key is None else key
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        # Both words of the seed, whether or not JAX has 64-bit integers.
+        key = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+    if isinstance(key, Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return jnp.asarray(key)
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key, impl="threefry2x32")
+        if key.shape == (2,) and key.dtype == np.uint32:
+            return jax.random.wrap_key_data(key, impl="threefry2x32")
+    raise TypeError(
+        f"key must be one JAX key, an int or None, not {_shown(key)}. For many keys, use jax.vmap."
+    )

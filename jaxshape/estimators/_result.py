@@ -1,0 +1,175 @@
+"""A fit: the pytree that `fit` returns, and prediction from it."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxshape._base.padding import pad_rows, padded_size
+from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
+from jaxshape._base.status import Status, failed
+from jaxshape._base.units import Unit, Wide
+from jaxshape.estimators._inputs import Columns
+from jaxshape.estimators._summary import summary_lines
+from jaxshape.shapes._landscape import over_folds
+from jaxshape.shapes._shape import Shape
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Selection:
+    """How L was chosen.
+
+    Attributes:
+        loss: The held-out mean squared error of the choice, before any refit.
+        candidates: Values of L. Those that were given keep their order; others rise.
+        scores: For each, in the chosen direction: held-out mean squared error under `Mean`, and
+            the worst median defeat under `MedianOfMeans`. The choice has the least.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> selection = js.fit(x, np.sin(9 * x)).selection
+    >>> bool(selection.loss == selection.scores.min())
+    True
+    """
+
+    loss: Float[Array, "*batch"]
+    candidates: Float[Array, "*batch J"]
+    scores: Float[Array, "*batch J"]
+
+
+def _static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted function, or a batch of them: call it to predict. Made by `fit` and `fit_path`.
+
+    Attributes:
+        L: In the units of the data. With `CrossFit` and `refit=False`, one for each fold.
+        direction: +1 or -1; likewise one for each fold.
+        status: A `Status` code.
+        selection: A `Selection`, or None if L was given.
+        shape: The `Shape` that was fitted.
+
+    >>> js.fit([1, 2, 3], [2, 1, 3], L=0)
+    Fit of Monotone(direction='auto', interpolation='linear')
+      rows          3
+      direction     increasing
+      L             0 (given)
+      status        OK
+    """
+
+    L: Float[Array, "*batch"]
+    direction: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    selection: Selection | None
+    _rows: Int[Array, "*batch"]
+    # In standard units. After the batch axes comes one of members, whose mean is the fit.
+    _curves: PyTree
+    _x_unit: Unit
+    _y_unit: Unit
+    shape: Shape = _static()
+    _columns: Columns = _static(default=Columns((None,), ("number",)))
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `Status.OK`."""
+        return self.status == int(Status.OK)
+
+    def __call__(self, x: Any) -> Float[Array, "..."]:
+        """The same as `predict(self, x)`."""
+        return predict(self, x)
+
+    def __repr__(self) -> str:
+        lines = [f"  {label:<14}{text}" for label, text in summary_lines(self)]
+        return "\n".join([f"Fit of {self.shape!r}", *lines])
+
+
+def predict(fit: Fit, x: Any) -> Float[Array, "..."]:
+    """The fitted function at new points.
+
+    Args:
+        fit: A fit, which may have leading batch axes.
+        x: For one covariate, an array of any shape; a column (m, 1) counts as (m,). For d of them,
+            shape (..., d), or a frame, whose columns are matched by name.
+
+    Returns:
+        Shape `(*batch, *points)`. It is NaN at a point that is, and everywhere for a failed fit.
+        Outside its data, a univariate fit holds its edge value.
+
+    >>> js.predict(js.fit([0, 1], [0, 2], L=0), [0.5, 7]).tolist()
+    [1.0, 2.0]
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must come from js.fit or js.fit_path, not be a {type(fit).__name__}.")
+    return at_points(_evaluate, fit, x)
+
+
+def at_points(function: Any, fit: Fit, x: Any) -> Array:
+    """Call `function(fit, points)` on new points, as a list. Its result has them on the last axis."""
+    values, form = read_points(x, fit._columns, fit.shape.univariate)
+    count, dtype = len(values), jax.dtypes.canonicalize_dtype(fit._y_unit.origin.dtype)
+    # Nothing that only describes the fit may cause a compilation.
+    bare = dataclasses.replace(fit, L=None, direction=None, selection=None, _columns=None)  # type: ignore[arg-type]
+    if not is_traced(values, bare):
+        values = pad_rows(np.asarray(values, np.float64), padded_size(count))
+    result = function(bare, Wide.of(values, dtype))
+    if is_traced(result):
+        return result[..., :count].reshape(*result.shape[:-1], *form)
+    # On the host, trimming to a new length compiles nothing.
+    return jax.device_put(np.asarray(result)[..., :count].reshape((*result.shape[:-1], *form)))
+
+
+def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tuple[int, ...]]:
+    """New points as a list, in the columns of the fitted data; and the shape they came in."""
+    width = len(columns.names)
+    if is_frame(x) and None not in columns.names:
+        labels = {str(label): label for label in x.columns}
+        missing = [name for name in columns.names if name not in labels]
+        if missing:
+            raise ValueError(
+                f"x lacks the column {missing[0]!r}. The fit needs {list(columns.names)}."
+            )
+        x = x[[labels[str(name)] for name in columns.names]]
+    table = read_table("x", x)
+    values = table.values if is_traced(table.values) else np.asarray(table.values)
+    if width == 1 and not is_frame(x):
+        form = values.shape[:1] if values.shape[1:] == (1,) else values.shape
+    elif values.shape[-1:] == (width,):
+        form = values.shape[:-1]
+    else:
+        raise ValueError(
+            f"x must have {width} column(s), as when fitted, but has shape {values.shape}."
+        )
+    if any(new == "date" != old for new, old in zip(table.kinds, columns.kinds, strict=False)):
+        raise TypeError(
+            "x holds dates where the fit was given numbers. Convert it in the same way."
+        )
+    return values.reshape((math.prod(form),) if univariate else (math.prod(form), width)), form
+
+
+def over_fits(function: Any, fit: Fit) -> Any:
+    """Apply a function of one fit across the batch axes."""
+    return functools.reduce(lambda f, _: jax.vmap(f), fit.status.shape, function)(fit)
+
+
+@jax.jit
+def _evaluate(fit: Fit, points: Wide) -> Array:
+    missing = jnp.isnan(points.rounded)
+
+    def one(fit: Fit) -> Array:
+        x = jnp.where(missing, 0, fit._x_unit.standardise(points))
+        members = over_folds(lambda curve: fit.shape.evaluate(curve, x), fit._curves)
+        unknown = missing.reshape(len(x), -1).any(axis=1) if missing.ndim > 1 else missing
+        return jnp.where(
+            unknown | failed(fit.status), jnp.nan, fit._y_unit.restore(members.mean(axis=0))
+        )
+
+    return over_fits(one, fit)

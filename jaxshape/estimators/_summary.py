@@ -1,0 +1,57 @@
+"""A fit in a few words."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxshape._base.reading import is_traced
+from jaxshape._base.status import Status
+
+if TYPE_CHECKING:
+    from jaxshape.estimators._result import Fit
+
+
+def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
+    """Labels and their texts. Under a trace, or with placeholders for leaves, just the leaves."""
+    leaves = jax.tree.leaves(fit)
+    concrete = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
+    if not leaves or not concrete or is_traced(leaves):
+        return [("L", repr(fit.L)), ("status", repr(fit.status))]
+    status = np.asarray(fit.status)
+    batched = status.ndim > 0
+    show = _range if batched else _values
+    lines = [("batch", str(status.shape))] if batched else []
+    lines.append(("rows", show(fit._rows, "d")))
+    if not batched:
+        lines.append(("direction", fit.shape._describe(np.asarray(fit.direction))))
+    lines.append(("L", show(fit.L, ".4g") + (" (given)" if fit.selection is None else "")))
+    if fit.selection is not None:
+        lines.append(("held-out MSE", show(fit.selection.loss, ".4g")))
+    return [*lines, ("status", describe_status(status))]
+
+
+def describe_status(status: np.ndarray) -> str:
+    if status.ndim:
+        codes, counts = np.unique(status, return_counts=True)
+        return ", ".join(
+            f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True)
+        )
+    code = Status(int(status))
+    return "OK" if code is Status.OK else f"{code.name}: {code.message}"
+
+
+def _values(values: jax.Array, style: str) -> str:
+    return ", ".join(_number(value, style) for value in np.ravel(values))
+
+
+def _range(values: jax.Array, style: str) -> str:
+    known = np.asarray(values)[~np.isnan(np.asarray(values))]
+    if known.size == 0:
+        return "nan"
+    low, high = (_number(end, style) for end in (known.min(), known.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def _number(value: float, style: str) -> str:
+    return format(int(value) if style == "d" else float(value) + 0.0, style)

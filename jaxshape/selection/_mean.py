@@ -1,0 +1,137 @@
+"""Choosing L by least held-out loss."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxshape._base.floats import times_two_to
+from jaxshape._base.reading import Numbers, is_traced, read_numbers
+from jaxshape._base.status import Status, flag, worst
+from jaxshape.selection._quadratic import Piecewise
+from jaxshape.selection._refine import refine
+from jaxshape.selection._selector import (
+    GRID_HIGH,
+    GRID_LOW,
+    GRID_SIZE,
+    Selector,
+    frozen,
+    read_candidates,
+    smallest_of,
+    standard_candidates,
+)
+from jaxshape.shapes._landscape import Choice, Landscape, over_directions
+from jaxshape.shapes._shape import as_good_as_best
+
+# The whole path costs about as much as fitting this many candidates.
+_PATH_COST = 24
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Mean(Selector):
+    """Choose the L of least held-out squared error; of equal ones, the smallest.
+
+    With no candidates, `Monotone` gets the exact minimiser over all real L. Other shapes are
+    searched coarse to fine, over a range that follows the data.
+
+    Args:
+        candidates: The values to choose from, in the units of the data.
+        bounds: `(lower, upper)`, in place of candidates. Either may be None or infinite.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> float(js.fit(x, abs(x - 0.5), select=js.Mean([0, 0.5, 1, 2])).L)
+    1.0
+    """
+
+    candidates: Any = None
+    bounds: Any = None
+
+    _arrays = ("candidates", "bounds")
+
+    def __post_init__(self) -> None:
+        if self.candidates is not None and self.bounds is not None:
+            raise ValueError("Mean takes candidates or bounds, not both.")
+        object.__setattr__(self, "candidates", read_candidates(self.candidates))
+        object.__setattr__(self, "bounds", _read_bounds(self.bounds))
+
+    def _choose(self, landscape: Landscape, key: PRNGKeyArray) -> Choice:
+        choices = over_directions(lambda d: self._choose_in(landscape, d), landscape.directions)
+        best = smallest_of(choices.L, as_good_as_best(choices.loss))
+        return jax.tree.map(lambda a: a[best], choices)._replace(status=worst(choices.status))
+
+    def _choose_in(self, landscape: Landscape, direction: Array) -> Choice:
+        weight = landscape.weights.sum()
+
+        def losses_at(Ls: Array) -> tuple[Array, Array]:
+            totals, status = landscape.totals(Ls, direction, None)
+            return totals[:, 0] / weight, status
+
+        if self.candidates is None:
+            lower, upper, bad = self._standard_bounds(landscape)
+        else:
+            Ls, bad = standard_candidates(self.candidates, landscape)
+
+        if landscape.pieces is not None and (self.candidates is None or len(Ls) > _PATH_COST):
+            curve = Piecewise.of(landscape.pieces(direction))
+            if self.candidates is None:
+                Ls, best = _grid_through(
+                    curve.minimiser(lower, upper), landscape.unit, lower, upper
+                )
+                heights = curve(Ls)
+            else:
+                heights = curve(Ls)
+                best = smallest_of(Ls, heights == heights.min())
+            # The curve is known up to a constant, which one real fit supplies.
+            loss, status = losses_at(Ls[best][None])
+            scores = loss + jnp.maximum(heights - heights[best], 0) / weight
+        else:
+            if self.candidates is None:
+                Ls, scores, status = refine(losses_at, landscape.unit, lower, upper)
+            else:
+                scores, status = losses_at(Ls)
+            best = smallest_of(Ls, scores == scores.min())
+        candidates = times_two_to(Ls, landscape.exponent)
+        return Choice(Ls[best], direction, scores[best], candidates, scores, worst(bad, status))
+
+    def _standard_bounds(self, landscape: Landscape) -> tuple[Array, Array, Array]:
+        everything = jnp.array([-jnp.inf, jnp.inf], landscape.unit.dtype)
+        given = everything if self.bounds is None else jnp.asarray(self.bounds, everything.dtype)
+        bounds = times_two_to(given, -landscape.exponent)
+        valid = _hold_a_value(bounds)
+        lower, upper = jnp.where(valid, bounds, everything)
+        return lower, upper, flag(~valid, Status.BAD_L)
+
+
+def _hold_a_value(bounds: Any) -> Any:
+    return (bounds[0] <= bounds[1]) & (bounds[0] < np.inf) & (bounds[1] > -np.inf)
+
+
+def _read_bounds(value: Any) -> Numbers | None:
+    if value is None:
+        return None
+    if isinstance(value, list | tuple) and len(value) == 2:
+        value = [
+            end if given is None else given
+            for given, end in zip(value, (-np.inf, np.inf), strict=True)
+        ]
+    bounds = read_numbers("bounds", value)
+    if bounds.shape != (2,):
+        raise ValueError(f"bounds must be (lower, upper), but has shape {bounds.shape}.")
+    if not is_traced(bounds) and not _hold_a_value(np.asarray(bounds)):
+        raise ValueError(f"bounds {bounds.tolist()} hold no finite value. Use lower <= upper.")
+    return frozen(bounds)
+
+
+def _grid_through(
+    L: Array, unit: Array, lower: Array, upper: Array
+) -> tuple[Float[Array, " J"], Array]:
+    """Rising values at which to show the curve, with `L` among them; and which one it is."""
+    centre = jnp.arcsinh(L / unit)
+    low = jnp.maximum(jnp.minimum(GRID_LOW, centre - 1), jnp.arcsinh(lower / unit))
+    high = jnp.minimum(jnp.maximum(GRID_HIGH, centre + 1), jnp.arcsinh(upper / unit))
+    grid = jnp.clip(unit * jnp.sinh(jnp.linspace(low, high, GRID_SIZE)), lower, upper)
+    nearest = jnp.argmin(jnp.abs(grid - L))
+    return grid.at[nearest].set(L), nearest

@@ -1,0 +1,89 @@
+"""Choosing L by a tournament that a few wild held-out rows cannot swing."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxshape._base.checks import check_count
+from jaxshape._base.floats import divide, times_two_to
+from jaxshape._base.scans import indices
+from jaxshape._base.status import Status, flag, worst
+from jaxshape.selection._selector import (
+    GRID_SIZE,
+    GRID_STEP,
+    Selector,
+    read_candidates,
+    smallest_of,
+    standard_candidates,
+)
+from jaxshape.selection._shuffle import shuffle
+from jaxshape.selection._tournament import tournament
+from jaxshape.shapes._landscape import Blocks, Choice, Landscape, in_blocks, over_directions
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MedianOfMeans(Selector):
+    """Choose the L whose worst defeat, as a median over blocks of held-out rows, is least.
+
+    It withstands outliers in fewer than half of the blocks. It guards the choice of L only: the
+    fit at that L is still least squares. With `direction="auto"` both directions' candidates meet
+    in one tournament.
+
+    Args:
+        candidates: The values to choose from. The default is 128 that follow the data's scale.
+        blocks: The number of random blocks. The default, for J candidates, is `4 ceil(ln J)`, or
+            the number of held-out rows if that is less.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> float(js.fit(x, abs(x - 0.5), select=js.MedianOfMeans([0, 0.5, 2], blocks=3)).L)
+    2.0
+    """
+
+    candidates: Any = None
+    blocks: int | None = None
+
+    _arrays = ("candidates",)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "candidates", read_candidates(self.candidates))
+        if self.blocks is not None:
+            check_count("blocks", self.blocks, 1)
+
+    def _choose(self, landscape: Landscape, key: PRNGKeyArray) -> Choice:
+        if self.candidates is None:
+            steps = indices(GRID_SIZE).astype(landscape.unit.dtype) - GRID_SIZE // 4
+            Ls, bad = landscape.unit * jnp.sinh(GRID_STEP * steps), jnp.int32(Status.OK)
+        else:
+            Ls, bad = standard_candidates(self.candidates, landscape)
+        wanted = self.blocks or max(4 * math.ceil(math.log(len(Ls))), 1)
+        count = min(wanted, landscape.test_rows)
+        blocks, rows = random_blocks(key, landscape.weights > 0, landscape.test_rows, count)
+        weights = in_blocks((), landscape.weights, blocks)[1].sum(axis=0)
+        totals, status = over_directions(
+            lambda d: landscape.totals(Ls, d, blocks), landscape.directions
+        )
+
+        scores = tournament(divide(totals, weights).reshape(-1, count), jnp.minimum(rows, count))
+        winner = smallest_of(jnp.tile(Ls, len(totals)), scores == scores.min())
+        side, best = jnp.divmod(winner, len(Ls))
+        return Choice(
+            Ls[best],
+            jnp.array(landscape.directions, jnp.int32)[side],
+            totals[side, best].sum() / weights.sum(),
+            times_two_to(Ls, landscape.exponent),
+            scores.reshape(-1, len(Ls))[side],
+            worst(bad, status, flag(rows < (self.blocks or 1), Status.TOO_FEW_ROWS)),
+        )
+
+
+def random_blocks(
+    key: PRNGKeyArray, held_out: Bool[Array, " n"], most: int, count: int
+) -> tuple[Blocks, Array]:
+    """Deal the held-out rows (`most` at most) into `count` random blocks; and how many there are."""
+    n, size = len(held_out), -(-most // count) * count
+    place, rows = shuffle(key, held_out)
+    dealt = jnp.full(size + 1, n, jnp.int32).at[jnp.where(held_out, place, size)].set(indices(n))
+    return dealt[:size].reshape(-1, count), rows

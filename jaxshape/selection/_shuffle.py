@@ -1,0 +1,58 @@
+"""A random order for rows, with no sort, that rows of weight zero do not disturb."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxshape._base.scans import cumsum
+
+_ROUNDS = 4
+
+
+class _Cell(NamedTuple):
+    row: Array
+    column: Array
+
+
+def _shifted(value: Array, other: Array, salt: Array, size: Array) -> Array:
+    """`value` moved round a circle of `size` places, by a hash of the other coordinate."""
+    mixed = (other ^ salt) * jnp.uint32(0x85EBCA6B)
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
+    mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0x9E3779B1)
+    moved = value + (((mixed >> 16) * size) >> 16)
+    # Unsigned, the difference wraps to a huge number unless `moved` has passed the end.
+    return jnp.minimum(moved, moved - size)
+
+
+def shuffle(
+    key: PRNGKeyArray, chosen: Bool[Array, " n"]
+) -> tuple[Int[Array, " n"], Int[Array, ""]]:
+    """A distinct random place in `0, ..., count - 1` for each chosen row, and that count.
+
+    A row's place depends only on the key, the count and how many chosen rows precede it. It comes
+    from a Feistel network, which permutes a near-square grid of at least `count` cells; a row that
+    lands past the count is sent through again. Its cycle leads back, so that ends.
+    """
+    ranks = cumsum(chosen)
+    count = ranks[-1]
+    size = jnp.maximum(count, 1).astype(jnp.uint32)
+    width = jnp.maximum(jnp.sqrt(size.astype(jnp.float32)).astype(jnp.uint32), 4)
+    height = jnp.maximum((size + width - 1) // width, 4)
+    salts = jax.random.bits(key, (_ROUNDS, 2), jnp.uint32)
+
+    def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, first = state
+        cell = _Cell(lax.div(place, width), lax.rem(place, width))
+        for k in range(_ROUNDS):
+            row = _shifted(cell.row, cell.column, salts[k, 0], height)
+            cell = _Cell(row, _shifted(cell.column, row, salts[k, 1], width))
+        return jnp.where(first | (place >= size), cell.row * width + cell.column, place), jnp.array(
+            False
+        )
+
+    start = jnp.where(chosen, ranks - 1, 0).astype(jnp.uint32), jnp.array(True)
+    place, _ = lax.while_loop(lambda state: state[1] | (state[0].max() >= size), walk, start)
+    return place.astype(jnp.int32), count

@@ -1,0 +1,179 @@
+"""Monotone minus a line: every Lipschitz function, and jumps in one direction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxshape._base.checks import check_option
+from jaxshape._base.floats import divide
+from jaxshape._base.ordering import argsort, count_below
+from jaxshape._base.scans import Runs, following, indices, previous, take
+from jaxshape._base.status import Status
+from jaxshape.project._merges import Kinks, Link
+from jaxshape.project._path import path_kinks
+from jaxshape.project._points import Axis, Points
+from jaxshape.project._pooling import pool, sweep_with
+from jaxshape.shapes._landscape import Blocks, Landscape, Pieces, Trial, in_blocks, over_folds
+from jaxshape.shapes._shape import Solution
+from jaxshape.shapes._univariate import Univariate
+
+T = TypeVar("T")
+
+
+class _Curve(NamedTuple):
+    x: Float[Array, " m"]
+    values: Float[Array, " m"]
+    fall: Float[Array, ""]  # minus the slope between steps: L, signed by the direction
+
+
+class _Stencil(NamedTuple):
+    """How to read a fit at new points. Linear interpolation has `blend`, and steps `reach`."""
+
+    cell: Int[Array, "..."]  # the fit's first point at or after each
+    blend: Float[Array, "..."] | None  # the share of the point before that one
+    reach: Float[Array, "..."] | None  # the distance to it
+
+    def read(self, values: Float[Array, " m"], fall: Array) -> Array:
+        after = take(values, self.cell)
+        if self.blend is None:
+            return after + fall * self.reach
+        return after + self.blend * (take(values, self.cell - 1) - after)
+
+
+def _score(values: Array, L: Array, rows: tuple[_Stencil, Array, Array]) -> Array:
+    stencil, y, weights = rows
+    return jnp.sum(weights * (y - stencil.read(values, L)) ** 2, axis=0)
+
+
+_sweep = sweep_with(_score)
+
+
+@dataclasses.dataclass(frozen=True)
+class Monotone(Univariate):
+    """A monotone function minus `L x`: a curve whose slope is at least -L, or at most L.
+
+    Args:
+        direction: `"increasing"` (slope at least -L, and any jump up), `"decreasing"`, or `"auto"`.
+        interpolation: `"linear"` joins the fitted points. `"step"` is the paper's estimator: the
+            monotone part is a left-continuous step function.
+
+    >>> fit = js.fit([1, 2, 3, 4], [1, 3, 2, 4], js.Monotone("increasing"), L=0)
+    >>> fit([1, 2, 3.5]).tolist()
+    [1.0, 2.5, 3.25]
+    """
+
+    direction: str = "auto"
+    interpolation: str = "linear"
+
+    _names = ("increasing", "decreasing")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_option("interpolation", self.interpolation, ("linear", "step"))
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    def solve(self, design: Axis, y: Array, weights: Array, L: Array, direction: Array) -> Solution:
+        points = Points.of(design, weights)
+        values = direction * pool(direction * points.means(y), points.weights, points.x, L).values(
+            L
+        )
+        return Solution(_Curve(*self._widened((points.x, values)), direction * L))
+
+    def evaluate(self, curve: _Curve, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        cell = count_below(curve.x, jnp.minimum(x, curve.x[-1]))
+        return self._stencil(curve.x, cell, x).read(curve.values, curve.fall)
+
+    def _stencil(self, knots: Array, cell: Array, x: Array) -> _Stencil:
+        # Not `clip`, whose derivative is halved at the ends.
+        inside = jnp.where(x < knots[0], knots[0], jnp.where(x > knots[-1], knots[-1], x))
+        after = take(knots, cell)
+        if self.interpolation == "step":
+            return _Stencil(cell, None, after - inside)
+        return _Stencil(cell, divide(after - inside, after - take(knots, cell - 1)), None)
+
+    def _along(
+        self,
+        summarise: Callable[[_Curve], T],
+        design: Axis,
+        y: Array,
+        weights: Array,
+        Ls: Array,
+        direction: Array,
+    ) -> tuple[T, Array]:
+        # Each fit takes linear time from cold, so none need wait for another.
+        results = over_folds(
+            lambda L: summarise(self.solve(design, y, weights, L, direction).curve), Ls
+        )
+        return results, jnp.full(len(Ls), Status.OK, jnp.int32)
+
+    def _landscape(self, trial: Trial) -> Landscape:
+        folds = over_folds(
+            lambda train: Points.of(trial.design, train, trial.train_rows), trial.train
+        )
+        means = over_folds(lambda points: points.means(trial.y), folds)
+
+        def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
+            def fold(points: Points, means: Array, test: Array) -> Array:
+                (cell, x, y), weights = in_blocks(
+                    (points.row_cells(), trial.x, trial.y), test, blocks
+                )
+                rows = self._stencil(points.x, cell, x), direction * y, weights
+                data = direction * means, points.weights, points.x
+                if len(Ls) == 1:
+                    return _score(pool(*data, Ls[0]).values(Ls[0]), Ls[0], rows)[None]
+                falling = jnp.argsort(-Ls)
+                losses = _sweep(*data, points.count, Ls[falling], rows)
+                return jnp.zeros_like(losses).at[falling].set(losses)
+
+            return over_folds(fold, folds, means, trial.test).sum(axis=0), jnp.int32(Status.OK)
+
+        links, slopes, curvatures = over_folds(
+            lambda *fold: self._interpolant(trial, *fold), folds, means, trial.test
+        )
+
+        def pieces(direction: Array) -> Pieces:
+            signed = links._replace(
+                rise=direction * links.rise, residual=direction * links.residual
+            )
+            kinks = Kinks(*(a.ravel() for a in over_folds(path_kinks, signed, folds.count)))
+            if len(trial.train) > 1:
+                kinks = take(kinks, argsort(-kinks.L))
+            return Pieces(direction * slopes.sum(), curvatures.sum(), kinks)
+
+        return super()._landscape(trial)._replace(totals=totals, pieces=pieces)
+
+    def _interpolant(
+        self, trial: Trial, points: Points, means: Array, test: Array
+    ) -> tuple[Link, Array, Array]:
+        """Where the path starts: each point a block, and the held-out loss's slope and curvature."""
+        stencil = self._stencil(points.x, points.cell, trial.design.x)
+        y, weights = take((trial.y, test), points.order)
+        residual = y - stencil.read(means, jnp.zeros((), y.dtype))
+        zero = jnp.zeros_like(means)
+
+        def total(terms: Array) -> Array:
+            return Runs(points.cell).sums(weights * terms)[: len(means)]
+
+        def step_up(values: Array) -> Array:
+            return jnp.where(
+                indices(len(values)) < points.count, values - previous(values, values[0]), 0
+            )
+
+        gaps = step_up(means), step_up(points.x)
+        if stencil.reach is not None:
+            reach = stencil.reach
+            sums = total(jnp.ones_like(y)), total(residual), total(reach)
+            links = Link(*gaps, zero, points.weights, *sums)
+            return links, -2 * jnp.sum(weights * residual * reach), jnp.sum(weights * reach**2)
+        assert stencil.blend is not None
+        before, own = stencil.blend, 1 - stencil.blend
+        mass = total(own**2) + following(total(before**2), 0)
+        pull = total(own * residual) + following(total(before * residual), 0)
+        return Link(*gaps, total(own * before), points.weights, mass, pull, zero), zero[0], zero[0]

@@ -1,0 +1,38 @@
+"""The scale of the data, from which the search for L starts."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxshape._base.ordering import count_below
+from jaxshape._base.scans import cumsum, take
+
+_SAMPLE = 64
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def typical_L(
+    x: Float[Array, " n"], y: Float[Array, " n"], used: Bool[Array, " n"], order: int
+) -> Float[Array, ""]:
+    """The size of derivative `order` of a curve that crosses y's spread once over x's.
+
+    Spreads are interquartile, so outliers do not move them, and are taken on a fixed sample of
+    the used rows, which spares a sort.
+    """
+    rank = cumsum(used)
+    # Steps of the golden ratio cover the rows evenly and lock on to no period.
+    fractions = jnp.array([(k * _GOLDEN) % 1 for k in range(_SAMPLE)], jnp.float32)
+    rows = count_below(rank, (fractions * rank[-1]).astype(jnp.int32) + 1)
+
+    def spread(values: Array) -> Array:
+        sample = jnp.sort(take(values, rows))
+        inner = sample[-1 - _SAMPLE // 4] - sample[_SAMPLE // 4]
+        whole = jnp.max(jnp.where(used, values, -jnp.inf)) - jnp.min(
+            jnp.where(used, values, jnp.inf)
+        )
+        return jnp.where(inner > 0, inner, jnp.where(whole > 0, whole / 2, 1))
+
+    unit = math.factorial(order) * spread(y) / (2 * spread(x) ** order)
+    limit = float(jnp.finfo(unit.dtype).max) ** 0.3
+    return jnp.clip(unit, 1 / limit, limit)
