@@ -23,12 +23,21 @@ def monotone_fit(x, y, weights=None, interpolation="linear"):
     means = np.bincount(group, weights * y) / total
 
     def at(L, t, direction=1):
-        g = isotonic_regression(direction * means + L * knots, weights=total).x
+        edges = isotonic_regression(direction * means + L * knots, weights=total).blocks
+        first, sizes = edges[:-1], np.diff(edges)
+
+        def block_mean(values):
+            sums = np.add.reduceat(total * values, first)
+            return np.repeat(sums / np.add.reduceat(total, first), sizes)
+
+        # `g - L x`, without the cancellation that would make a large L look better than it is.
+        offsets = knots - np.repeat(knots[first], sizes)
+        f = block_mean(means) + direction * L * (block_mean(offsets) - offsets)
         t = np.clip(t, knots[0], knots[-1])
-        level = (
-            np.interp(t, knots, g) if interpolation == "linear" else g[np.searchsorted(knots, t)]
-        )
-        return direction * (level - L * t)
+        if interpolation == "linear":
+            return np.interp(t, knots, f)
+        after = np.searchsorted(knots, t)
+        return f[after] + direction * L * (knots[after] - t)
 
     return at
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
@@ -152,3 +153,22 @@ def run_scan(
     longest = jnp.max(room)
     start = _Doubling(jnp.int32(1), items)
     return lax.while_loop(lambda state: state.reach <= longest, double, start).partial
+
+
+def maxima(*arrays: Array) -> tuple[Array, ...]:
+    """The largest along axis 0 of each of several arrays of one shape, which hold no NaN.
+
+    XLA compiles this to one kernel, where each `max` would make three.
+    """
+
+    def lowest(dtype: np.dtype) -> np.ndarray:
+        if jnp.issubdtype(dtype, jnp.floating):
+            return np.array(-np.inf, dtype)
+        return np.array(False if dtype == np.bool_ else np.iinfo(dtype).min, dtype)
+
+    def larger(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(jnp.where(b > a, b, a) for a, b in zip(left, right, strict=True))
+
+    return lax.reduce(
+        lax.stop_gradient(arrays), tuple(lowest(a.dtype) for a in arrays), larger, (0,)
+    )

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import exponent_of, times_two_to
+from jaxshape._base.scans import maxima
 
 
 class Wide(NamedTuple):
@@ -38,16 +39,18 @@ class Unit(NamedTuple):
     @classmethod
     def of(cls, values: Wide, used: Bool[Array, " n"]) -> Self:
         """The unit that brings the used rows within [-1, 1]."""
-        rounded = lax.stop_gradient(jnp.asarray(values.rounded))
-        used = used.reshape(-1, *(1,) * (rounded.ndim - 1))
-        low = jnp.min(jnp.where(used, rounded, jnp.inf), axis=0)
-        high = jnp.max(jnp.where(used, rounded, -jnp.inf), axis=0)
+        used = used.reshape(-1, *(1,) * (values.rounded.ndim - 1))
+        parts = [values.rounded, -values.rounded]
+        if values.rest is not None:
+            parts.append(jnp.abs(values.rest))
+        high, minus_low, *rest = maxima(*(jnp.where(used, part, -jnp.inf) for part in parts))
+        low = -minus_low
         # Shift only data that lie within a factor of two, where subtraction is exact. Other data
         # are near enough to zero already, and a shift would merge their smallest values.
         far = high - low <= jnp.minimum(jnp.abs(low), jnp.abs(high))
         origin = jnp.where(far, low, 0)
-        offsets = rounded - origin if values.rest is None else rounded - origin + values.rest
-        return cls(origin, exponent_of(jnp.max(jnp.where(used, jnp.abs(offsets), 0), axis=0)))
+        size = jnp.maximum(high - origin, origin - low)
+        return cls(origin, exponent_of(sum(rest, size)))
 
     @classmethod
     def identity(cls, values: Wide) -> Self:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxshape._base.checks import check_flag
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.reading import is_traced
+from jaxshape._base.scans import indices
 from jaxshape._base.status import Status, failed, flag, report, worst
 from jaxshape.estimators._inputs import (
     Data,
@@ -127,7 +128,9 @@ def _fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
 
     def member(L: Array, standard: Array, direction: Array, solution: Solution) -> Fit:
         status = worst(
-            flag(~jnp.isfinite(L), Status.BAD_L), flag(~jnp.isfinite(standard), Status.OVERFLOW)
+            flag(~jnp.isfinite(L), Status.BAD_L),
+            flag(~jnp.isfinite(standard), Status.OVERFLOW),
+            *(flag(jnp.isnan(a).any(), Status.OVERFLOW) for a in jax.tree.leaves(solution.curve)),
         )
         return _assemble(
             shape, rows, jax.tree.map(lambda a: a[None], solution), L, direction, None, status
@@ -143,18 +146,17 @@ def _fit_chosen(
 ) -> Fit:
     rows = Standard.of(sample, shape)
     design = shape.prepare(rows.x, rows.used)
-    split_key, select_key = jax.random.split(key)
-    folds = split._folds(split_key, rows.used)
+    folds = split._folds(key, rows.used)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
-    too_few = (rows.used.sum() < split._least_rows) | ~jnp.all(train.any(axis=1) & test.any(axis=1))
+    too_few = ~folds.filled
     # A solver never meets an empty fold: the fit is void then, and any rows will do.
-    train = jnp.where(too_few, jnp.arange(len(rows.y)) == jnp.argmax(rows.used), train)
+    train = jnp.where(too_few, indices(len(rows.y)) == rows.last_used, train)
 
     def choose(train: Array, test: Array) -> Choice:
         data = lax.stop_gradient((design, rows.x, rows.y, train, test))
         trial = Trial(*data, folds.train_rows, folds.test_rows, rows.exponent)
         return shape._search(
-            trial, lambda landscape: lax.stop_gradient(select)._choose(landscape, select_key)
+            trial, lambda landscape: lax.stop_gradient(select)._choose(landscape, key)
         )
 
     def solve(weights: Array, choice: Choice) -> Solution:
@@ -199,10 +201,8 @@ def _assemble(
     selection: Selection | None,
     status: Array,
 ) -> Fit:
-    broken = [flag(jnp.isnan(a), Status.OVERFLOW) for a in jax.tree.leaves(members.curve) if a.size]
-    status = worst(rows.status, status, members.status, *broken)
+    status = worst(rows.status, status, members.status)
     L, selection = jax.tree.map(lambda a: jnp.where(failed(status), jnp.nan, a), (L, selection))
-    count = rows.used.sum(dtype=jnp.int32)
     return Fit(
-        L, direction, status, selection, count, members.curve, rows.x_unit, rows.y_unit, shape
+        L, direction, status, selection, rows.count, members.curve, rows.x_unit, rows.y_unit, shape
     )

@@ -14,8 +14,6 @@ from jaxshape._base.status import Status, flag, worst
 from jaxshape.selection._quadratic import Piecewise
 from jaxshape.selection._refine import refine
 from jaxshape.selection._selector import (
-    GRID_HIGH,
-    GRID_LOW,
     GRID_SIZE,
     Selector,
     frozen,
@@ -28,6 +26,7 @@ from jaxshape.shapes._shape import as_good_as_best
 
 # The whole path costs about as much as fitting this many candidates.
 _PATH_COST = 24
+_CENTRE = GRID_SIZE // 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -77,9 +76,8 @@ class Mean(Selector):
         if landscape.pieces is not None and (self.candidates is None or len(Ls) > _PATH_COST):
             curve = Piecewise.of(landscape.pieces(direction))
             if self.candidates is None:
-                Ls, best = _grid_through(
-                    curve.minimiser(lower, upper), landscape.unit, lower, upper
-                )
+                Ls = _around(curve.minimiser(lower, upper), curve, lower, upper)
+                best: Array | int = _CENTRE
                 heights = curve(Ls)
             else:
                 heights = curve(Ls)
@@ -125,13 +123,13 @@ def _read_bounds(value: Any) -> Numbers | None:
     return frozen(bounds)
 
 
-def _grid_through(
-    L: Array, unit: Array, lower: Array, upper: Array
-) -> tuple[Float[Array, " J"], Array]:
-    """Rising values at which to show the curve, with `L` among them; and which one it is."""
-    centre = jnp.arcsinh(L / unit)
-    low = jnp.maximum(jnp.minimum(GRID_LOW, centre - 1), jnp.arcsinh(lower / unit))
-    high = jnp.minimum(jnp.maximum(GRID_HIGH, centre + 1), jnp.arcsinh(upper / unit))
-    grid = jnp.clip(unit * jnp.sinh(jnp.linspace(low, high, GRID_SIZE)), lower, upper)
-    nearest = jnp.argmin(jnp.abs(grid - L))
-    return grid.at[nearest].set(L), nearest
+def _around(L: Array, curve: Piecewise, lower: Array, upper: Array) -> Float[Array, " J"]:
+    """Rising values at which to show the curve, close together near `L`, which is `_CENTRE`."""
+    # Below the lowest kink the fit is a straight line, which gives a scale even where L is zero.
+    scale = jnp.maximum(jnp.abs(L), jnp.abs(curve.high[-1]))
+    scale = jnp.where(scale > 0, scale, 1)
+    down = np.sinh(np.linspace(2, 0, _CENTRE + 1)) / np.sinh(2)
+    up = np.sinh(np.linspace(0, 5, GRID_SIZE - _CENTRE)) / np.sinh(5)
+    down, up = np.pad(down, (0, len(up) - 1)), np.pad(up, (_CENTRE, 0))
+    offsets = jnp.minimum(upper - L, 30 * scale) * up - jnp.minimum(L - lower, 2 * scale) * down
+    return jnp.clip(L + offsets, lower, upper)

@@ -84,6 +84,6 @@ def random_blocks(
 ) -> tuple[Blocks, Array]:
     """Deal the held-out rows (`most` at most) into `count` random blocks; and how many there are."""
     n, size = len(held_out), -(-most // count) * count
-    place, rows = shuffle(key, held_out)
+    place, rows = shuffle(key, held_out, stream=1)
     dealt = jnp.full(size + 1, n, jnp.int32).at[jnp.where(held_out, place, size)].set(indices(n))
     return dealt[:size].reshape(-1, count), rows

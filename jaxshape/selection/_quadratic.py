@@ -3,12 +3,13 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import cumsum, following, indices, previous, take
-from jaxshape.selection._selector import smallest_of
 from jaxshape.shapes._landscape import Pieces
 
 
@@ -79,4 +80,15 @@ class Piecewise(NamedTuple):
         best = jnp.where(self.curvature > 0, vertex, jnp.where(self.slope < 0, high, low))
         best = jnp.clip(jnp.where(jnp.isfinite(best), best, self.centre), low, high)
         values = jnp.where(low <= high, self._own_value(best), jnp.inf)
-        return best[smallest_of(best, values == values.min())]
+        return _least_of(values, best)
+
+
+def _least_of(values: Array, Ls: Array) -> Array:
+    """The smallest L among those of least value, in one pass."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, ...]:
+        wins = (b[0] < a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return tuple(jnp.where(wins, new, old) for old, new in zip(a, b, strict=True))
+
+    worst = np.array(np.inf, values.dtype)
+    return lax.reduce((values, Ls), (worst, worst), better, (0,))[1]

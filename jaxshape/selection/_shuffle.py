@@ -17,31 +17,46 @@ class _Cell(NamedTuple):
     column: Array
 
 
+def _mixed(word: Array) -> Array:
+    """A bijection of 32-bit words, each of whose upper bits depends on every input bit."""
+    word = word * jnp.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 15)) * jnp.uint32(0xC2B2AE35)
+    return (word ^ (word >> 13)) * jnp.uint32(0x9E3779B1)
+
+
+def _salts(key: PRNGKeyArray, stream: int) -> Array:
+    """A word for each half round. Hashing the key compiles far faster than `jax.random.bits`."""
+    salts = jnp.arange(1, 2 * _ROUNDS + 1, dtype=jnp.uint32) + 2 * _ROUNDS * stream
+    for word in jax.random.key_data(key):
+        salts = _mixed(salts) ^ word
+        salts ^= salts >> 16
+    salts = _mixed(salts)
+    return (salts ^ (salts >> 16)).reshape(_ROUNDS, 2)
+
+
 def _shifted(value: Array, other: Array, salt: Array, size: Array) -> Array:
     """`value` moved round a circle of `size` places, by a hash of the other coordinate."""
-    mixed = (other ^ salt) * jnp.uint32(0x85EBCA6B)
-    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
-    mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0x9E3779B1)
-    moved = value + (((mixed >> 16) * size) >> 16)
+    moved = value + (((_mixed(other ^ salt) >> 16) * size) >> 16)
     # Unsigned, the difference wraps to a huge number unless `moved` has passed the end.
     return jnp.minimum(moved, moved - size)
 
 
 def shuffle(
-    key: PRNGKeyArray, chosen: Bool[Array, " n"]
+    key: PRNGKeyArray, chosen: Bool[Array, " n"], stream: int = 0
 ) -> tuple[Int[Array, " n"], Int[Array, ""]]:
     """A distinct random place in `0, ..., count - 1` for each chosen row, and that count.
 
     A row's place depends only on the key, the count and how many chosen rows precede it. It comes
     from a Feistel network, which permutes a near-square grid of at least `count` cells; a row that
     lands past the count is sent through again. Its cycle leads back, so that ends.
+    Each `stream` gives an independent order from the same key.
     """
     ranks = cumsum(chosen)
     count = ranks[-1]
     size = jnp.maximum(count, 1).astype(jnp.uint32)
-    width = jnp.maximum(jnp.sqrt(size.astype(jnp.float32)).astype(jnp.uint32), 4)
+    width = jnp.maximum(jnp.uint32(1) << ((32 - lax.clz(size)) >> 1), 4)
     height = jnp.maximum((size + width - 1) // width, 4)
-    salts = jax.random.bits(key, (_ROUNDS, 2), jnp.uint32)
+    salts = _salts(key, stream)
 
     def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
         place, first = state

@@ -18,6 +18,7 @@ from jaxshape.selection._shuffle import shuffle
 class Folds(NamedTuple):
     train: Bool[Array, "folds n"]
     test: Bool[Array, "folds n"]
+    filled: Bool[Array, ""]  # whether there were rows enough
     train_rows: int  # no fold trains on more
     test_rows: int  # no more rows are ever scored
 
@@ -65,7 +66,9 @@ class Holdout(Split):
         place, count = shuffle(key, used)
         train = used & (place < jnp.clip(self._share(count), 2, count - 1))
         most = min(max(self._share(len(used)), 2), len(used) - 1)
-        return Folds(train[None], (used & ~train)[None], most, len(used) - most)
+        return Folds(
+            train[None], (used & ~train)[None], count >= self._least_rows, most, len(used) - most
+        )
 
 
 @jax.tree_util.register_static
@@ -90,9 +93,10 @@ class CrossFit(Split):
         return max(self.folds, 3)
 
     def _folds(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        place, _ = shuffle(key, used)
+        place, count = shuffle(key, used)
+        n = len(used)
         test = used & (place % self.folds == indices(self.folds)[:, None])
-        return Folds(used & ~test, test, len(used) - len(used) // self.folds, len(used))
+        return Folds(used & ~test, test, count >= self._least_rows, n - n // self.folds, n)
 
 
 @jax.tree_util.register_static
@@ -110,7 +114,7 @@ class InSample(Split):
         return 1
 
     def _folds(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        return Folds(used[None], used[None], len(used), len(used))
+        return Folds(used[None], used[None], jnp.array(True), len(used), len(used))
 
 
 @jax.tree_util.register_dataclass
@@ -125,4 +129,5 @@ class Given(Split):
         return 2
 
     def _folds(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        return Folds((used & self.train)[None], (used & ~self.train)[None], len(used), len(used))
+        train, test = used & self.train, used & ~self.train
+        return Folds(train[None], test[None], train.any() & test.any(), len(used), len(used))

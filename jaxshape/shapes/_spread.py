@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.ordering import count_below
-from jaxshape._base.scans import cumsum, take
+from jaxshape._base.scans import cumsum, maxima, take
 
 _SAMPLE = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -28,9 +28,7 @@ def typical_L(
     def spread(values: Array) -> Array:
         sample = jnp.sort(take(values, rows))
         inner = sample[-1 - _SAMPLE // 4] - sample[_SAMPLE // 4]
-        whole = jnp.max(jnp.where(used, values, -jnp.inf)) - jnp.min(
-            jnp.where(used, values, jnp.inf)
-        )
+        whole = sum(maxima(jnp.where(used, values, -jnp.inf), jnp.where(used, -values, -jnp.inf)))
         return jnp.where(inner > 0, inner, jnp.where(whole > 0, whole / 2, 1))
 
     unit = math.factorial(order) * spread(y) / (2 * spread(x) ** order)
