@@ -44,7 +44,7 @@ def check_weights(weights: Numbers | None) -> None:
     remedy = "Use finite weights >= 0; a row of weight zero is ignored."
     _refuse("weights", ~np.isfinite(values), "missing, NaN or infinite", remedy)
     _refuse("weights", values < 0, "negative", remedy)
-    empty = ~values.any(axis=-1)
+    empty = np.asarray(~values.any(axis=-1))
     if empty.any():
         where = f" in batch member {_first(empty)}" if empty.ndim else ""
         raise ValueError(f"weights are all zero{where}. Give at least one row a positive weight.")

@@ -88,7 +88,7 @@ def fit(
 
 
 def fit_path(x: Any, y: Any, Ls: Any, shape: Shape | None = None, *, weights: Any = None) -> Fit:
-    """Fit all the rows at each of `Ls`. The result is a batch, with the values of L on its first axis.
+    """Fit all the rows at each of `Ls`. The result is a batch of fits, one for each L.
 
     The other arguments are as in `fit`.
 

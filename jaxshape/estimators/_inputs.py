@@ -75,10 +75,10 @@ def read_data(x: Any, y: Any, weights: Any) -> Data:
     covariates = _as_matrix(table)
     values = as_vector("y", response.values)
     weights = None if weights is None else as_vector("weights", read_numbers("weights", weights))
-    for name, other in ("y", values), ("weights", weights):
+    for argument, other in ("y", values), ("weights", weights):
         if other is not None and len(other) != len(covariates):
             raise ValueError(
-                f"x has {len(covariates)} rows but {name} has {len(other)}. "
+                f"x has {len(covariates)} rows but {argument} has {len(other)}. "
                 "They are matched by position, so their lengths must be equal."
             )
     check_weights(weights)
@@ -217,7 +217,7 @@ def read_key(key: Any) -> PRNGKeyArray:
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key, impl="threefry2x32")
         if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise TypeError(
         f"key must be one JAX key, an int or None, not {_shown(key)}. For many keys, use jax.vmap."
     )

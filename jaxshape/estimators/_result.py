@@ -19,6 +19,8 @@ from jaxshape.estimators._summary import summary_lines
 from jaxshape.shapes._landscape import over_folds
 from jaxshape.shapes._shape import Shape
 
+_UNNAMED = Columns((None,), ("number",))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,10 +42,6 @@ class Selection:
     loss: Float[Array, "*batch"]
     candidates: Float[Array, "*batch J"]
     scores: Float[Array, "*batch J"]
-
-
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @jax.tree_util.register_dataclass
@@ -75,8 +73,8 @@ class Fit:
     _curves: PyTree
     _x_unit: Unit
     _y_unit: Unit
-    shape: Shape = _static()
-    _columns: Columns = _static(default=Columns((None,), ("number",)))
+    shape: Shape = dataclasses.field(metadata={"static": True})
+    _columns: Columns = dataclasses.field(default=_UNNAMED, metadata={"static": True})
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -113,7 +111,7 @@ def predict(fit: Fit, x: Any) -> Float[Array, "..."]:
 
 
 def at_points(function: Any, fit: Fit, x: Any) -> Array:
-    """Call `function(fit, points)` on new points, as a list. Its result has them on the last axis."""
+    """Call `function(fit, points)` on a list of new points. They are its result's last axis."""
     values, form = read_points(x, fit._columns, fit.shape.univariate)
     count, dtype = len(values), jax.dtypes.canonicalize_dtype(fit._y_unit.origin.dtype)
     # Nothing that only describes the fit may cause a compilation.

@@ -13,7 +13,7 @@ from jaxshape.shapes._shape import Shape
 
 
 class Standard(NamedTuple):
-    """Rows that are all finite. Those of a bad sample are zeros, on which every loop ends at once."""
+    """Finite rows. Those of a bad sample are zeros, on which every loop ends at once."""
 
     x: Float[Array, "n *d"]
     y: Float[Array, " n"]

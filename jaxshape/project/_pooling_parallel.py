@@ -87,5 +87,5 @@ def pool_in_rounds(
         (weights > 0 if starts is None else starts) & (before >= 0), rows, jnp.array(True)
     )
     starts, own, _ = lax.while_loop(lambda state: state.changed, merge, start)
-    lever = None if x is None else take(x, run_bounds(starts)[1]) - x - own.tail
+    lever = None if x is None or own.tail is None else take(x, run_bounds(starts)[1]) - x - own.tail
     return starts | (before < 0), own.mean, lever

@@ -106,7 +106,7 @@ class _Stack:
     def _violates(self, top: _Top) -> Array:
         left, right = self.blocks.peek(top.depth - 1), top.block
         rise = right.mean(right.y) - left.mean(left.y)
-        if left.x is not None and right.x is not None:
+        if left.x is not None and right.x is not None and self._L is not None:
             rise += self._L * (
                 self._distance(left, right) - left.mean(left.x) + right.mean(right.x)
             )
@@ -138,7 +138,7 @@ def pool_on_stack(
         inside = (indices(width) >= row - start) & (indices(width) < row - start + length)
         mass = jnp.where(inside, jnp.ones_like(ys) if ws is None else ws, 0)
         weight = length.astype(y.dtype) if ws is None else _total(mass)
-        spread = None if xs is None else Sum.of(_total(mass * (xs - at(x, row))))
+        spread = None if x is None else Sum.of(_total(mass * (xs - at(x, row))))
         return _Block(row, Sum.of(weight), Sum.of(_total(mass * ys)), spread)
 
     def pool_tile(progress: _Progress) -> _Progress:
@@ -210,8 +210,9 @@ def _spread_over_rows(
             start,
             jax.tree.map(lambda a, b: jnp.where(start + indices(width) < end, a, b), fresh, old),
         )
-        starts[block.first] = True
+        starts[block.first] = jnp.array(True)
         return _Progress(jnp.maximum(start, block.first), depth - (start <= block.first))
 
     memory.while_loop(lambda todo: todo.depth > 0, fill, _Progress(jnp.int32(n), count))
-    return starts.arrays, *rows.arrays
+    level, lever = rows.arrays
+    return starts.arrays, level, lever

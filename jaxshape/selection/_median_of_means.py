@@ -82,7 +82,7 @@ class MedianOfMeans(Selector):
 def random_blocks(
     key: PRNGKeyArray, held_out: Bool[Array, " n"], most: int, count: int
 ) -> tuple[Blocks, Array]:
-    """Deal the held-out rows (`most` at most) into `count` random blocks; and how many there are."""
+    """Deal the held-out rows (`most` at most) into `count` random blocks; and their number."""
     n, size = len(held_out), -(-most // count) * count
     place, rows = shuffle(key, held_out, stream=1)
     dealt = jnp.full(size + 1, n, jnp.int32).at[jnp.where(held_out, place, size)].set(indices(n))

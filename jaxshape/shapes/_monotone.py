@@ -38,8 +38,9 @@ class _Stencil(NamedTuple):
 
     def read(self, values: Float[Array, " m"], fall: Array) -> Array:
         after = take(values, self.cell)
-        if self.blend is None:
+        if self.reach is not None:
             return after + fall * self.reach
+        assert self.blend is not None
         return after + self.blend * (take(values, self.cell - 1) - after)
 
 
@@ -83,7 +84,7 @@ class Monotone(Univariate):
         values = direction * pool(direction * points.means(y), points.weights, points.x, L).values(
             L
         )
-        return Solution(_Curve(*self._widened((points.x, values)), direction * L))
+        return Solution(_Curve(self._widened(points.x), self._widened(values), direction * L))
 
     def evaluate(self, curve: _Curve, x: Float[Array, " m"]) -> Float[Array, " m"]:
         cell = count_below(curve.x, jnp.minimum(x, curve.x[-1]))
@@ -151,7 +152,7 @@ class Monotone(Univariate):
     def _interpolant(
         self, trial: Trial, points: Points, means: Array, test: Array
     ) -> tuple[Link, Array, Array]:
-        """Where the path starts: each point a block, and the held-out loss's slope and curvature."""
+        """Where the path starts: a block for each point, and the loss's slope and curvature."""
         stencil = self._stencil(points.x, points.cell, trial.design.x)
         y, weights = take((trial.y, test), points.order)
         residual = y - stencil.read(means, jnp.zeros((), y.dtype))

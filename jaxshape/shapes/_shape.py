@@ -115,7 +115,7 @@ class Shape(abc.ABC):
     def _solve_from(
         self, start: PyTree, design: PyTree, y: Array, weights: Array, L: Array, direction: Array
     ) -> Solution:
-        """`solve`, given the curve of a nearby L to start from, or that pytree filled with zeros."""
+        """`solve`, given the curve of a nearby L to start from, or that pytree of zeros."""
         return self.solve(design, y, weights, L, direction)
 
     def _along(
@@ -184,6 +184,6 @@ class Shape(abc.ABC):
 
 
 def as_good_as_best(losses: Float[Array, "options *rest"]) -> Bool[Array, "options *rest"]:
-    """Which options have the least loss, to rounding. Rounding alone must not decide a direction."""
+    """Which options have the least loss, to rounding. Rounding must not decide a direction."""
     least = losses.min(axis=0)
     return losses <= least + 32 * jnp.finfo(losses.dtype).eps * jnp.abs(least)
