@@ -1,5 +1,8 @@
 """Fixtures for the tests and the docstring examples. Tests run in float64 unless they ask."""
 
+import os
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +13,30 @@ import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
 
 jax.config.update("jax_enable_x64", True)
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so workers, subprocesses and reruns share it."""
+    cache = str(config.rootpath / ".pytest_cache" / "jax")
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+    jax.config.update("jax_compilation_cache_dir", cache)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel holds memory maps, of which a process may have only some 65,000."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="session")

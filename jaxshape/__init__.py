@@ -1,6 +1,6 @@
 """Exact, batched, tuning-free shape-restricted regression in JAX."""
 
-from jaxshape import project
+from jaxshape import plot, project
 from jaxshape._base.status import ConvergenceWarning, Status
 from jaxshape.estimators._fit import fit, fit_path
 from jaxshape.estimators._result import Fit, Selection, predict
@@ -27,6 +27,7 @@ __all__ = [
     "Status",
     "fit",
     "fit_path",
+    "plot",
     "predict",
     "project",
 ]

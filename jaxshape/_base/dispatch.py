@@ -63,3 +63,15 @@ def by_platform(
         return lax.platform_dependent(*args, cpu=on_cpu, default=parallel)
 
     return lambda *args: kernel(*lax.stop_gradient(args))
+
+
+def looped_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function, which on a CPU `vmap` runs for one member at a time, to stay in cache.
+
+    Unlike a kernel, it may be differentiated: derivatives come from the function as it is.
+    """
+    function = jax.jit(function)
+    looped = jax.custom_jvp(by_platform(function, function, scalar=False))
+    # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
+    looped.defjvp(lambda at, along: (looped(*at), jax.jvp(function, at, along)[1]))
+    return looped

@@ -1,5 +1,7 @@
 """Sorting and searching, several times faster on a CPU than XLA's comparison sort."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -18,16 +20,16 @@ def _ordered_bits(values: Array) -> Array:
     return lax.bitcast_convert_type(flipped, jnp.dtype(f"uint{width}"))
 
 
-def _radix_argsort(values: Array) -> Array:
-    n = len(values)
-    keys = _ordered_bits(values)
-    bits = 8 if n < 2048 else 11
+def _sort_by_digits(keys: Array, lowest: Array, places: int, bits: int) -> Array:
+    """A stable radix sort on the digits from place `lowest` up."""
+    n, width = len(keys), jnp.iinfo(keys.dtype).bits
     memory = Memory()
     cursor = memory.buffer(jnp.zeros(1 << bits, jnp.int32))
     target = memory.buffer(indices(n))
 
     def sort_by_digit(place: Array, order: Array) -> Array:
-        shifted = keys >> (place * bits).astype(keys.dtype)
+        # Digits are aligned to the top; the lowest overlaps its neighbour, which does no harm.
+        shifted = keys >> jnp.maximum(width - (places - place) * bits, 0).astype(keys.dtype)
         digits = take((shifted & ((1 << bits) - 1)).astype(jnp.uint16), order)
 
         def count(i: Array) -> None:
@@ -48,8 +50,54 @@ def _radix_argsort(values: Array) -> Array:
         memory.each(0, n, move)
         return target.arrays
 
+    return memory.for_loop(lowest, places, sort_by_digit, indices(n))
+
+
+class _Insertion(NamedTuple):
+    row: Array
+    budget: Array
+
+
+def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
+    """Sort what is nearly sorted, in a bounded number of swaps; and whether those sufficed."""
+    n = len(keys)
+    memory = Memory()
+    rows = memory.buffer((take(keys, order), order))
+
+    def out_of_order(state: _Insertion) -> Array:
+        return (state.row > 0) & (rows.peek(state.row - 1)[0] > rows.peek(state.row)[0])
+
+    def swap(state: _Insertion) -> _Insertion:
+        rows[state.row - 1], rows[state.row] = rows[state.row], rows[state.row - 1]
+        return _Insertion(state.row - 1, state.budget - 1)
+
+    def insert(state: _Insertion) -> _Insertion:
+        return _Insertion(state.row + 1, memory.while_loop(out_of_order, swap, state).budget)
+
+    start = _Insertion(jnp.int32(1), jnp.int32(min(4 * n, 2**30)))
+    end = memory.while_loop(lambda state: (state.row < n) & (state.budget > 0), insert, start)
+    return rows.arrays[1], end.row >= n
+
+
+class _Attempt(NamedTuple):
+    order: Array
+    finished: Array
+    next_lowest: Array
+
+
+def _radix_argsort(values: Array) -> Array:
+    keys, bits = _ordered_bits(values), 8 if len(values) < 2048 else 11
     places = -(-jnp.finfo(values.dtype).bits // bits)
-    return memory.for_loop(0, places, sort_by_digit, indices(n))
+    if values.dtype == jnp.float32:
+        return _sort_by_digits(keys, jnp.int32(0), places, bits)
+
+    # The upper half of a float64 nearly always decides. If not, sort again by all of it.
+    def attempt(last: _Attempt) -> _Attempt:
+        order = _sort_by_digits(keys, last.next_lowest, places, bits)
+        return _Attempt(*_finish_by_insertion(keys, order), jnp.int32(0))
+
+    start = _Attempt(indices(len(keys)), jnp.array(False), jnp.int32(places // 2))
+    return lax.while_loop(lambda last: ~last.finished, attempt, start).order
 
 
 def _comparison_argsort(values: Array) -> Array:

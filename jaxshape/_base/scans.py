@@ -1,5 +1,6 @@
 """Running sums, and sums over runs of neighbours."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, window
+from jaxshape._base.scalar import Memory, at, stored
 
 T = TypeVar("T")
 
@@ -47,11 +48,9 @@ def _serial_cumsum(values: Array) -> Array:
     totals = memory.buffer(jnp.zeros_like(padded))
 
     def add(step: Array, total: Sum) -> Sum:
-        terms = window(padded, step * width, width)
-        partial = jnp.zeros_like(terms)
-        for k in range(width):
-            partial += jnp.where(indices(width) >= k, terms[k], 0)
-        totals.write(step * width, total.value + partial)
+        partial = list(itertools.accumulate(at(padded, step * width + k) for k in range(width)))
+        for k, value in enumerate(stored(partial)):
+            totals[step * width + k] = total.value + value
         return total.plus(Sum.of(partial[-1]))
 
     memory.for_loop(0, len(padded) // width, add, Sum.of(jnp.zeros((), values.dtype)))

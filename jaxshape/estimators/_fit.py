@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxshape._base.checks import check_flag
+from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scans import indices
@@ -141,7 +142,11 @@ def _fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
 
 
 @functools.partial(jax.jit, static_argnames="refit")
-def _fit_chosen(
+def _fit_chosen(*arguments: Any, refit: bool) -> Fit:
+    return looped_on_cpu(functools.partial(_choose_and_solve, refit=refit))(*arguments)
+
+
+def _choose_and_solve(
     sample: Sample, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, *, refit: bool
 ) -> Fit:
     rows = Standard.of(sample, shape)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxshape._base.display import as_html, as_text
 from jaxshape._base.padding import pad_rows, padded_size
 from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
 from jaxshape._base.status import Status, failed
@@ -86,8 +87,10 @@ class Fit:
         return predict(self, x)
 
     def __repr__(self) -> str:
-        lines = [f"  {label:<14}{text}" for label, text in summary_lines(self)]
-        return "\n".join([f"Fit of {self.shape!r}", *lines])
+        return as_text(f"Fit of {self.shape!r}", summary_lines(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Fit of {self.shape!r}", summary_lines(self))
 
 
 def predict(fit: Fit, x: Any) -> Float[Array, "..."]:

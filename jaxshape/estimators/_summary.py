@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxshape._base.reading import is_traced
 from jaxshape._base.status import Status
+from jaxshape.estimators._inputs import Columns
 
 if TYPE_CHECKING:
     from jaxshape.estimators._result import Fit
@@ -22,6 +23,7 @@ def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
     batched = status.ndim > 0
     show = _range if batched else _values
     lines = [("batch", str(status.shape))] if batched else []
+    lines += _named_columns(fit._columns)
     lines.append(("rows", show(fit._rows, "d")))
     if not batched:
         lines.append(("direction", fit.shape._describe(np.asarray(fit.direction))))
@@ -29,6 +31,11 @@ def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
     if fit.selection is not None:
         lines.append(("held-out MSE", show(fit.selection.loss, ".4g")))
     return [*lines, ("status", describe_status(status))]
+
+
+def _named_columns(columns: Columns) -> list[tuple[str, str]]:
+    named = [("x", ", ".join(filter(None, columns.names))), ("y", columns.response or "")]
+    return [(label, text) for label, text in named if text]
 
 
 def describe_status(status: np.ndarray) -> str:

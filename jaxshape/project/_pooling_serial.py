@@ -1,19 +1,22 @@
 """The CPU kernel of `pool`: a vectorised screen, then adjacent violators on a stack."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt8
 
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, at, native, stored, window
+from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices
 
 # The most rows that one step reads.
 _WIDTH = 8
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
+# Losses that a sweep adds at a time.
+_STRIDE = 32
 
 
 class _Block(NamedTuple):
@@ -91,7 +94,7 @@ class _Stack:
     def __init__(self, blocks: _Block, x: Array | None, L: Array | None) -> None:
         self.memory = Memory()
         self.blocks = self.memory.buffer(blocks)
-        self._x, self._L = x, L
+        self._x, self.L = x, L
 
     def push(self, depth: Array, block: _Block) -> Array:
         """Put a block on the first `depth`, pooling those it fails to rise above; the new depth."""
@@ -106,10 +109,8 @@ class _Stack:
     def _violates(self, top: _Top) -> Array:
         left, right = self.blocks.peek(top.depth - 1), top.block
         rise = right.mean(right.y) - left.mean(left.y)
-        if left.x is not None and right.x is not None and self._L is not None:
-            rise += self._L * (
-                self._distance(left, right) - left.mean(left.x) + right.mean(right.x)
-            )
+        if left.x is not None and right.x is not None and self.L is not None:
+            rise += self.L * (self._distance(left, right) - left.mean(left.x) + right.mean(right.x))
         return (top.depth > 0) & ~(rise > 0)
 
     def _absorb(self, top: _Top) -> _Top:
@@ -138,7 +139,7 @@ def pool_on_stack(
         inside = (indices(width) >= row - start) & (indices(width) < row - start + length)
         mass = jnp.where(inside, jnp.ones_like(ys) if ws is None else ws, 0)
         weight = length.astype(y.dtype) if ws is None else _total(mass)
-        spread = None if x is None else Sum.of(_total(mass * (xs - at(x, row))))
+        spread = None if xs is None or x is None else Sum.of(_total(mass * (xs - at(x, row))))
         return _Block(row, Sum.of(weight), Sum.of(_total(mass * ys)), spread)
 
     def pool_tile(progress: _Progress) -> _Progress:
@@ -157,28 +158,58 @@ def pool_on_stack(
     return _spread_over_rows(stack.blocks.arrays, depth, x)
 
 
-class Survivors(NamedTuple):
-    """The blocks that a larger L left."""
-
-    blocks: _Block
-    depth: Array
-
-    @classmethod
-    def of_points(cls, y: Array, weights: Array, count: Array) -> Self:
-        sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
-        return cls(_Block(indices(len(y)), *sums), count)
-
-
-@native
-def pool_survivors(survivors: Survivors, x: Array, L: Array) -> tuple[Survivors, Array, Array]:
-    """Lower L, in time proportional to the number of blocks; then each row's level and lever."""
-    stack = _Stack(survivors.blocks, x, L)
-    depth = stack.memory.for_loop(
-        0, survivors.depth, lambda i, depth: stack.push(depth, stack.blocks[i]), jnp.int32(0)
+def sweep_on_stack(
+    loss: Callable[[Array, Array, Any], Array],
+    y: Array,
+    weights: Array,
+    x: Array,
+    count: Array,
+    Ls: Array,
+    rows: Any,
+) -> Array:
+    """Each step takes time in proportion to the blocks that survive, besides writing its fit."""
+    n, (size, columns) = len(y), jax.tree.leaves(rows)[0].shape
+    sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
+    stack = _Stack(_Block(indices(n), *sums), x, None)
+    memory = stack.memory
+    values = memory.buffer(jnp.zeros(n + _WIDTH, y.dtype))
+    totals = memory.buffer(jnp.zeros((len(Ls), columns), y.dtype))
+    padded_x = stored(jnp.pad(x, (0, _WIDTH)))
+    # Several rows make one step, whose fixed cost they share.
+    height = -(-_STRIDE // columns)
+    strips = stored(
+        jax.tree.map(
+            lambda a: jnp.pad(a, [(0, -size % height), (0, 0)]).reshape(-1, height * columns), rows
+        )
     )
-    _, level, lever = _spread_over_rows(stack.blocks.arrays, depth, x)
-    assert lever is not None
-    return Survivors(stack.blocks.arrays, depth), level, lever
+
+    def lower_to(j: Array, depth: Array) -> Array:
+        stack.L = L = at(Ls, j)
+        depth = memory.for_loop(
+            0, depth, lambda i, top: stack.push(top, stack.blocks[i]), 0 * depth
+        )
+
+        def fill(todo: _Progress) -> _Progress:
+            # What is written past a block's end, the next block overwrites.
+            block = stack.blocks.peek(todo.depth)
+            assert block.x is not None
+            end = jnp.where(todo.depth + 1 < depth, stack.blocks.peek(todo.depth + 1).first, count)
+            lever = block.mean(block.x) - (window(padded_x, todo.row, _WIDTH) - at(x, block.first))
+            values.write(todo.row, block.mean(block.y) + L * lever)
+            reached = todo.row + _WIDTH
+            return _Progress(jnp.minimum(reached, end), todo.depth + (reached >= end))
+
+        def score(i: Array, total: Sum) -> Sum:
+            return total.plus(Sum.of(loss(values.arrays, L, at(strips, i))))
+
+        memory.while_loop(lambda todo: todo.row < count, fill, _Progress(0 * depth, 0 * depth))
+        nothing = Sum.of(jnp.zeros(height * columns, y.dtype))
+        total = memory.for_loop(0, -(-size // height), score, nothing)
+        totals[j] = _total(total.value.reshape(height, columns))
+        return depth
+
+    memory.for_loop(0, len(Ls), lower_to, count)
+    return totals.arrays
 
 
 def _total(terms: Array) -> Array:

@@ -12,9 +12,9 @@ from jaxshape._base.scans import cumsum
 _ROUNDS = 4
 
 
-class _Cell(NamedTuple):
-    row: Array
-    column: Array
+class _Walk(NamedTuple):
+    place: Array
+    begun: Array
 
 
 def _mixed(word: Array) -> Array:
@@ -54,20 +54,23 @@ def shuffle(
     ranks = cumsum(chosen)
     count = ranks[-1]
     size = jnp.maximum(count, 1).astype(jnp.uint32)
-    width = jnp.maximum(jnp.uint32(1) << ((32 - lax.clz(size)) >> 1), 4)
-    height = jnp.maximum((size + width - 1) // width, 4)
+    # A power of two for the width, as integer division does not vectorise.
+    bits = jnp.maximum((32 - lax.clz(size)) >> 1, 2)
+    width = 1 << bits
+    height = jnp.maximum((size + width - 1) >> bits, 4)
     salts = _salts(key, stream)
 
-    def walk(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        place, first = state
-        cell = _Cell(lax.div(place, width), lax.rem(place, width))
+    def permuted(place: Array) -> Array:
+        row, column = place >> bits, place & (width - 1)
         for k in range(_ROUNDS):
-            row = _shifted(cell.row, cell.column, salts[k, 0], height)
-            cell = _Cell(row, _shifted(cell.column, row, salts[k, 1], width))
-        return jnp.where(first | (place >= size), cell.row * width + cell.column, place), jnp.array(
-            False
-        )
+            row = _shifted(row, column, salts[k, 0], height)
+            column = _shifted(column, row, salts[k, 1], width)
+        return row << bits | column
 
-    start = jnp.where(chosen, ranks - 1, 0).astype(jnp.uint32), jnp.array(True)
-    place, _ = lax.while_loop(lambda state: state[1] | (state[0].max() >= size), walk, start)
-    return place.astype(jnp.int32), count
+    def walk(state: _Walk) -> _Walk:
+        moves = ~state.begun | (state.place >= size)
+        return _Walk(jnp.where(moves, permuted(state.place), state.place), jnp.array(True))
+
+    start = _Walk(jnp.where(chosen, ranks - 1, 0).astype(jnp.uint32), jnp.array(False))
+    end = lax.while_loop(lambda state: ~state.begun | (state.place.max() >= size), walk, start)
+    return end.place.astype(jnp.int32), count

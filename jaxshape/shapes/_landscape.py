@@ -69,6 +69,11 @@ def in_blocks(rows: T, weights: Float[Array, " n"], blocks: Blocks | None) -> tu
     return take(rows, blocks), jnp.where(blocks < len(weights), take(weights, blocks), 0)
 
 
+def block_sums(terms: Float[Array, "size blocks"]) -> Float[Array, " blocks"]:
+    """The sum of each column. XLA sums a lone column ten times as fast when it is a vector."""
+    return terms.ravel().sum()[None] if terms.shape[1] == 1 else terms.sum(axis=0)
+
+
 def over_folds(function: Callable[..., T], *arguments: Any) -> T:
     """`vmap` over the leading axis, which compiles faster without the loop for just one."""
     if len(jax.tree.leaves(arguments)[0]) > 1:

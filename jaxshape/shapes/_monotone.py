@@ -16,7 +16,15 @@ from jaxshape.project._merges import Kinks, Link
 from jaxshape.project._path import path_kinks
 from jaxshape.project._points import Axis, Points
 from jaxshape.project._pooling import pool, sweep_with
-from jaxshape.shapes._landscape import Blocks, Landscape, Pieces, Trial, in_blocks, over_folds
+from jaxshape.shapes._landscape import (
+    Blocks,
+    Landscape,
+    Pieces,
+    Trial,
+    block_sums,
+    in_blocks,
+    over_folds,
+)
 from jaxshape.shapes._shape import Solution
 from jaxshape.shapes._univariate import Univariate
 
@@ -44,12 +52,12 @@ class _Stencil(NamedTuple):
         return after + self.blend * (take(values, self.cell - 1) - after)
 
 
-def _score(values: Array, L: Array, rows: tuple[_Stencil, Array, Array]) -> Array:
+def _errors(values: Array, L: Array, rows: tuple[_Stencil, Array, Array]) -> Array:
     stencil, y, weights = rows
-    return jnp.sum(weights * (y - stencil.read(values, L)) ** 2, axis=0)
+    return weights * (y - stencil.read(values, L)) ** 2
 
 
-_sweep = sweep_with(_score)
+_sweep = sweep_with(_errors)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +135,7 @@ class Monotone(Univariate):
                 rows = self._stencil(points.x, cell, x), direction * y, weights
                 data = direction * means, points.weights, points.x
                 if len(Ls) == 1:
-                    return _score(pool(*data, Ls[0]).values(Ls[0]), Ls[0], rows)[None]
+                    return block_sums(_errors(pool(*data, Ls[0]).values(Ls[0]), Ls[0], rows))[None]
                 falling = jnp.argsort(-Ls)
                 losses = _sweep(*data, points.count, Ls[falling], rows)
                 return jnp.zeros_like(losses).at[falling].set(losses)

@@ -18,6 +18,7 @@ from jaxshape.shapes._landscape import (
     Choice,
     Landscape,
     Trial,
+    block_sums,
     in_blocks,
     over_directions,
     over_folds,
@@ -159,7 +160,7 @@ class Shape(abc.ABC):
 
                 def score(curve: PyTree) -> Array:
                     fitted = self.evaluate(curve, x.reshape(-1, *x.shape[2:])).reshape(y.shape)
-                    return jnp.sum(weights * (y - fitted) ** 2, axis=0)
+                    return block_sums(weights * (y - fitted) ** 2)
 
                 return self._along(score, trial.design, trial.y, train, Ls, direction)
 

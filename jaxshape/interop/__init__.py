@@ -1,0 +1,1 @@
+"""Plots, scikit-learn and saving. Public names are in `jaxshape`, `.plot` and `.sklearn`."""

@@ -1,0 +1,184 @@
+"""Pictures of a regression fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxshape._base.reading import as_vector, read_numbers
+from jaxshape.estimators._result import Fit, read_points
+from jaxshape.interop import _canvas as canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS = 2000
+_SURFACE_POINTS = 80
+
+
+def _rows(fit: Fit, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The finite rows, with x as a matrix in the fit's order of columns."""
+    points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
+    keep = np.isfinite(points).all(axis=1)
+    values = None if y is None else np.asarray(as_vector("y", read_numbers("y", y)), np.float64)
+    if values is not None:
+        if len(values) != len(points):
+            raise ValueError(f"x has {len(points)} rows but y has {len(values)}.")
+        keep &= np.isfinite(values)
+    if not keep.any():
+        raise ValueError("x has no finite row to draw.")
+    return points[keep], None if values is None else values[keep]
+
+
+def _names(fit: Fit) -> list[str]:
+    names = fit._columns.names
+    return [name or ("x" if len(names) == 1 else f"x[{j}]") for j, name in enumerate(names)]
+
+
+def _grid(values: np.ndarray) -> np.ndarray:
+    """Even steps over the range, and more wherever the data are dense."""
+    levels = np.linspace(0, 1, _CURVE_POINTS)
+    even = np.linspace(values.min(), values.max(), _CURVE_POINTS)
+    return np.sort(np.r_[even, np.quantile(values, levels, method="nearest")])
+
+
+def fit(
+    fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None, *, interval: Any = None
+) -> "Axes":
+    """The fitted curve over the range of `x`, on top of the data if `y` is given.
+
+    A fit of two columns is drawn by `surface`.
+
+    Args:
+        fit: One fit.
+        x: As in `js.fit`.
+        y: As in `js.fit`.
+        ax: Where to draw. The default is a new figure.
+        interval: `(at, lower, upper)`, such as from `js.confidence_interval`, to draw as a band.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> js.plot.fit(js.fit(x, np.sin(6 * x)), x, np.sin(6 * x)).get_xlabel()
+    'x'
+    """
+    canvas.check_single(fit, Fit, "fit")
+    if len(fit._columns.names) == 2 and interval is None:
+        return surface(fit, x, y, ax)
+    if len(fit._columns.names) > 1:
+        raise ValueError(
+            f"fit has {len(fit._columns.names)} columns, and a curve or an interval needs one. "
+            "Use js.plot.surface for two, or js.plot.components."
+        )
+    (points, values), (kind,) = _rows(fit, x, y), fit._columns.kinds
+    band = None if interval is None else _read_band(fit, interval)
+    ax = canvas.axes(ax)
+    if values is not None:
+        canvas.scatter(ax, canvas.shown(points[:, 0], kind), values)
+    if band is not None:
+        at, lower, upper = band
+        ax.fill_between(canvas.shown(at, kind), lower, upper, color=canvas.SKY, alpha=0.45, lw=0)
+    grid = _grid(points[:, 0])
+    ax.plot(canvas.shown(grid, kind), np.asarray(fit(grid)), color=canvas.BLUE, lw=1.5)
+    canvas.label(ax, _names(fit)[0], fit._columns.response or "y")
+    canvas.tick_dates(ax.xaxis, kind)
+    return ax
+
+
+def _read_band(fit: Fit, interval: Any) -> list[np.ndarray]:
+    if not isinstance(interval, tuple | list) or len(interval) != 3:
+        raise ValueError("interval must be (at, lower, upper).")
+    at = np.asarray(read_points(interval[0], fit._columns, univariate=True)[0])
+    ends = [np.ravel(read_numbers("interval", end)) for end in interval[1:]]
+    if any(len(end) != len(at) for end in ends):
+        raise ValueError("interval must be (at, lower, upper), all of one length.")
+    return [values[np.argsort(at)] for values in (at, *ends)]
+
+
+def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """A fit of two columns as filled contours, under the data, coloured by `y` if it is given.
+
+    >>> x = np.random.default_rng(0).random((50, 2))
+    >>> js.plot.surface(js.fit(x, x.sum(axis=1)), x).get_ylabel()
+    'x[1]'
+    """
+    canvas.check_single(fit, Fit, "fit")
+    if len(fit._columns.names) != 2:
+        raise ValueError(f"A surface needs a fit of two columns, not {len(fit._columns.names)}.")
+    (points, values), kinds = _rows(fit, x, y), fit._columns.kinds
+    sides = [np.linspace(column.min(), column.max(), _SURFACE_POINTS) for column in points.T]
+    heights = np.asarray(fit(np.stack(np.meshgrid(*sides), axis=-1)))
+    ax = canvas.axes(ax)
+    filled = ax.contourf(*map(canvas.shown, sides, kinds), heights, levels=14, cmap="viridis")
+    across, up = map(canvas.shown, points.T, kinds)
+    style: dict[str, Any] = {"c": "white"}
+    if values is not None:
+        style = {"c": values, "cmap": "viridis", "norm": filled.norm}
+    size = np.clip(400 / np.sqrt(len(points)), 2, 20)
+    ax.scatter(across, up, s=size, edgecolors="black", linewidths=0.2, **style)
+    ax.figure.colorbar(filled, ax=ax).set_label(fit._columns.response or "y", parse_math=False)
+    canvas.label(ax, *_names(fit))
+    canvas.tick_dates(ax.xaxis, kinds[0])
+    canvas.tick_dates(ax.yaxis, kinds[1])
+    return ax
+
+
+def selection(fit: Any, ax: "Axes | None" = None) -> "Axes":
+    """The score of each candidate L, with the choice marked: a curve for each fold or entry of L.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> js.plot.selection(js.fit(x, np.sin(6 * x))).get_xlabel()
+    'L'
+    """
+    canvas.check_single(fit, Fit, "fit")
+    if fit.selection is None:
+        raise ValueError("fit was given its L, so nothing was searched. Fit without L=.")
+    candidates, scores = (
+        np.asarray(a, np.float64).reshape(-1, a.shape[-1])
+        for a in (fit.selection.candidates, fit.selection.scores)
+    )
+    ax = canvas.axes(ax)
+    chosen = np.ravel(fit.L)
+    named = len(chosen) == len(fit._columns.names) and any(fit._columns.names)
+    for k, (Ls, values, L) in enumerate(zip(candidates, scores, chosen, strict=True)):
+        order, colour = np.argsort(Ls), canvas.COLOURS[k % len(canvas.COLOURS)]
+        name = (
+            f"{_names(fit)[k]}: L"
+            if named and len(chosen) > 1
+            else "L"
+            if len(chosen) == 1
+            else f"L[{k}]"
+        )
+        marker = "." if len(np.unique(Ls)) <= 40 else None
+        line = ("-", "--", ":")[k // len(canvas.COLOURS) % 3]
+        ax.plot(
+            Ls[order],
+            values[order],
+            color=colour,
+            marker=marker,
+            ls=line,
+            label=f"{name} = {L:.3g}",
+        )
+        ax.plot(L, values[np.argmin(np.abs(Ls - L))], "o", color=colour, markeredgecolor="black")
+    _focus(ax, candidates, scores, float(fit.selection.loss), float(np.abs(chosen).max()))
+    canvas.label(
+        ax, "L" + (" (per second)" if "date" in fit._columns.kinds else ""), "held-out score"
+    )
+    for text in ax.legend(frameon=False).get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def _focus(ax: "Axes", candidates: np.ndarray, scores: np.ndarray, loss: float, L: float) -> None:
+    """Keep the minimum visible: a poor L can score thousands of times worse."""
+    least = scores.min()
+    height = min(2 * loss, scores.max() - least) if candidates.shape[1] > 12 else 0
+    if height > 0:
+        ax.set_ylim(least - 0.08 * height, least + 1.08 * height)
+        good = scores <= least + height
+        # With their neighbours, so that each curve is seen to leave the frame.
+        good[:, 1:] |= good[:, :-1].copy()
+        good[:, :-1] |= good[:, 1:].copy()
+        candidates = candidates[good]
+    size = L or float(np.quantile(np.abs(candidates), 0.25))
+    if 0 < 5 * size < np.abs(candidates).max():
+        ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(size)))
+    if height > 0 and np.ptp(candidates) > 0:
+        ax.set_xlim(candidates.min(), candidates.max())

@@ -1,0 +1,1 @@
+"""Worked studies that the `jaxshape` command runs."""

@@ -1,0 +1,28 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxshape._base.ordering import argsort, count_below
+
+
+@pytest.mark.parametrize("n", [1, 300, 5000])
+def test_argsort_is_numpys_stable_one(kernel, precision, rng, n):
+    noise = rng.normal(size=n)
+    samples = [
+        noise,
+        np.round(noise) + 0.0,
+        noise * 10.0 ** rng.integers(-30, 30, n),
+        np.where(noise > 0, np.inf, noise),
+        # Alike in their upper bits: in small groups, and all of them.
+        np.round(noise, 3) + 1e-12 * rng.random(n),
+        1 + 1e-12 * noise,
+    ]
+    values = np.array(samples, precision)
+    assert_array_equal(jax.vmap(argsort)(values), np.argsort(values, kind="stable"))
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 8])
+def test_count_below_is_searchsorted(rng, n):
+    ordered, queries = np.sort(rng.integers(0, 5, n)).astype(float), np.arange(-1, 6, 0.5)
+    assert_array_equal(jax.jit(count_below)(ordered, queries), np.searchsorted(ordered, queries))
