@@ -2,7 +2,9 @@
 
 from jaxshape import plot, project
 from jaxshape._base.status import ConvergenceWarning, Status
+from jaxshape.estimators._density import Density, fit_density
 from jaxshape.estimators._fit import fit, fit_path
+from jaxshape.estimators._interval import confidence_interval
 from jaxshape.estimators._result import Fit, Selection, predict
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
@@ -15,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "CrossFit",
+    "Density",
     "Fit",
     "Holdout",
     "InSample",
@@ -25,7 +28,9 @@ __all__ = [
     "Shape",
     "Solution",
     "Status",
+    "confidence_interval",
     "fit",
+    "fit_density",
     "fit_path",
     "plot",
     "predict",

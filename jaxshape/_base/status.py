@@ -51,7 +51,7 @@ _MESSAGES = {
     ),
     Status.BAD_L: (
         "L or a candidate is NaN or infinite, or the bounds hold no value. Use finite values, "
-        "and bounds with lower <= upper."
+        "bounds with lower <= upper, and for a density L > 0."
     ),
     Status.TOO_FEW_ROWS: (
         "Too few rows have positive weight to train on some and hold others out. Add rows, "

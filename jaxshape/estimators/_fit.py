@@ -72,19 +72,27 @@ def fit(
     >>> bool(abs(curve(0.5) - np.sin(3)) < 0.1)
     True
     """
-    data, shape = _read(x, y, weights, shape)
+    data, shape = read_problem(x, y, weights, shape)
+    result = fit_data(data, shape, L, select, split, refit, key)
+    report(result.status)
+    return result
+
+
+def fit_data(
+    data: Data, shape: Shape, L: Any, select: Selector, split: Any, refit: bool, key: Any
+) -> Fit:
+    """`fit`, for rows that have been read. It leaves a bad status to its caller."""
     check_selector(select)
     check_flag("refit", refit)
     key = read_key(key)
-    size = _eager_size(shape, data, split)
+    size = eager_size(shape, data, split)
     sample = data.sample(shape.univariate, size)
     if L is None:
         split = read_split(split, len(data.y), data.used(), size)
-        result = _fit_chosen(sample, shape, select, split, key, refit=bool(refit))
+        result = fit_chosen(sample, shape, select, split, key, refit=bool(refit))
     else:
         Ls = read_Ls("L", L, shape._L_shape(data.x.shape[1]), many=False)
-        result = _fit_given(sample, shape, Ls, many=False)
-    report(result.status)
+        result = fit_given(sample, shape, Ls, many=False)
     return dataclasses.replace(result, _columns=data.columns)
 
 
@@ -96,23 +104,21 @@ def fit_path(x: Any, y: Any, Ls: Any, shape: Shape | None = None, *, weights: An
     >>> js.fit_path([0, 1], [2, 0], [0, 1, 2], js.Monotone("increasing"))([0, 1]).tolist()
     [[1.0, 1.0], [1.5, 0.5], [2.0, 0.0]]
     """
-    data, shape = _read(x, y, weights, shape)
+    data, shape = read_problem(x, y, weights, shape)
     Ls = read_Ls("Ls", Ls, shape._L_shape(data.x.shape[1]), many=True)
-    result = _fit_given(
-        data.sample(shape.univariate, _eager_size(shape, data)), shape, Ls, many=True
-    )
+    result = fit_given(data.sample(shape.univariate, eager_size(shape, data)), shape, Ls, many=True)
     report(result.status)
     return dataclasses.replace(result, _columns=data.columns)
 
 
-def _read(x: Any, y: Any, weights: Any, shape: Shape | None) -> tuple[Data, Shape]:
+def read_problem(x: Any, y: Any, weights: Any, shape: Shape | None) -> tuple[Data, Shape]:
     data = read_data(x, y, weights)
     shape = Monotone() if shape is None else shape
     check_shape(shape, data)
     return data, shape
 
 
-def _eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
+def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
     """The size to pad to, or None if some array of rows is traced."""
     return (
         None if is_traced(data.x, data.y, data.weights, split) else shape._padded_size(len(data.y))
@@ -120,7 +126,7 @@ def _eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
 
 
 @functools.partial(jax.jit, static_argnames="many")
-def _fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
+def fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
     rows = Standard.of(sample, shape)
     standard = times_two_to(Ls, -rows.exponent)
     design = shape.prepare(rows.x, rows.used)
@@ -142,7 +148,7 @@ def _fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
 
 
 @functools.partial(jax.jit, static_argnames="refit")
-def _fit_chosen(*arguments: Any, refit: bool) -> Fit:
+def fit_chosen(*arguments: Any, refit: bool) -> Fit:
     return looped_on_cpu(functools.partial(_choose_and_solve, refit=refit))(*arguments)
 
 

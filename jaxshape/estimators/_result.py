@@ -110,7 +110,7 @@ def predict(fit: Fit, x: Any) -> Float[Array, "..."]:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must come from js.fit or js.fit_path, not be a {type(fit).__name__}.")
-    return at_points(_evaluate, fit, x)
+    return at_points(evaluate, fit, x)
 
 
 def at_points(function: Any, fit: Fit, x: Any) -> Array:
@@ -156,13 +156,13 @@ def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tu
     return values.reshape((math.prod(form),) if univariate else (math.prod(form), width)), form
 
 
-def over_fits(function: Any, fit: Fit) -> Any:
+def over_fits(function: Any, fit: Fit, *batched: Any) -> Any:
     """Apply a function of one fit across the batch axes."""
-    return functools.reduce(lambda f, _: jax.vmap(f), fit.status.shape, function)(fit)
+    return functools.reduce(lambda f, _: jax.vmap(f), fit.status.shape, function)(fit, *batched)
 
 
 @jax.jit
-def _evaluate(fit: Fit, points: Wide) -> Array:
+def evaluate(fit: Fit, points: Wide) -> Array:
     missing = jnp.isnan(points.rounded)
 
     def one(fit: Fit) -> Array:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxshape.estimators._result import Fit
 
 
-def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
+def summary_lines(fit: "Fit", loss: str = "held-out MSE") -> list[tuple[str, str]]:
     """Labels and their texts. Under a trace, or with placeholders for leaves, just the leaves."""
     leaves = jax.tree.leaves(fit)
     concrete = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
@@ -29,7 +29,7 @@ def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
         lines.append(("direction", fit.shape._describe(np.asarray(fit.direction))))
     lines.append(("L", show(fit.L, ".4g") + (" (given)" if fit.selection is None else "")))
     if fit.selection is not None:
-        lines.append(("held-out MSE", show(fit.selection.loss, ".4g")))
+        lines.append((loss, show(fit.selection.loss, ".4g")))
     return [*lines, ("status", describe_status(status))]
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, UInt8
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices
+from jaxshape.project._violators import push
 
 # The most rows that one step reads.
 _WIDTH = 8
@@ -28,13 +29,6 @@ class _Block(NamedTuple):
     def mean(self, total: Sum) -> Array:
         # Without weight this is NaN, which no comparison lets stand as a block of its own.
         return total.value / self.weight.value
-
-
-class _Top(NamedTuple):
-    """The block being built, and the number of finished ones beneath it."""
-
-    depth: Array
-    block: _Block
 
 
 class _Progress(NamedTuple):
@@ -89,38 +83,32 @@ def _sure_runs(
 
 
 class _Stack:
-    """Blocks that rise from one to the next at a given L."""
+    """Blocks that rise from one to the next."""
 
-    def __init__(self, blocks: _Block, x: Array | None, L: Array | None) -> None:
+    def __init__(self, blocks: _Block, x: Array | None) -> None:
         self.memory = Memory()
         self.blocks = self.memory.buffer(blocks)
-        self._x, self.L = x, L
+        self._x = x
 
-    def push(self, depth: Array, block: _Block) -> Array:
-        """Put a block on the first `depth`, pooling those it fails to rise above; the new depth."""
-        top = self.memory.while_loop(self._violates, self._absorb, _Top(depth, block))
-        self.blocks[top.depth] = top.block
-        return top.depth + 1
+    def push(self, depth: Array, block: _Block, L: Array | None) -> Array:
+        def rises(left: _Block, right: _Block) -> Array:
+            rise = right.mean(right.y) - left.mean(left.y)
+            if left.x is not None and right.x is not None and L is not None:
+                rise += L * (self._distance(left, right) - left.mean(left.x) + right.mean(right.x))
+            return rise > 0
+
+        return push(self.memory, self.blocks, depth, block, self._join, rises)
 
     def _distance(self, left: _Block, right: _Block) -> Array:
         assert self._x is not None
         return at(self._x, right.first) - at(self._x, left.first)
 
-    def _violates(self, top: _Top) -> Array:
-        left, right = self.blocks.peek(top.depth - 1), top.block
-        rise = right.mean(right.y) - left.mean(left.y)
-        if left.x is not None and right.x is not None and self.L is not None:
-            rise += self.L * (self._distance(left, right) - left.mean(left.x) + right.mean(right.x))
-        return (top.depth > 0) & ~(rise > 0)
-
-    def _absorb(self, top: _Top) -> _Top:
-        left, right = self.blocks.peek(top.depth - 1), top.block
+    def _join(self, left: _Block, right: _Block) -> _Block:
         spread = None
         if left.x is not None and right.x is not None:
             shift = Sum.of(right.weight.value * self._distance(left, right))
             spread = left.x.plus(right.x).plus(shift)
-        joined = _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
-        return _Top(top.depth - 1, joined)
+        return _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
 
 
 def pool_on_stack(
@@ -131,7 +119,7 @@ def pool_on_stack(
     tile, width = min(n, _TILE), min(n, _WIDTH)
     nothing = Sum.of(jnp.zeros_like(y))
     empty = _Block(jnp.zeros(n, jnp.int32), nothing, nothing, None if x is None else nothing)
-    stack = _Stack(empty, x, L)
+    stack = _Stack(empty, x)
 
     def read_run(row: Array, length: Array) -> _Block:
         start = jnp.minimum(row, n - width)
@@ -146,12 +134,12 @@ def pool_on_stack(
         start = jnp.minimum(progress.row, n - tile)
         runs = _sure_runs(*window((y, weights, x), start, tile), L)
 
-        def push(progress: _Progress) -> _Progress:
+        def add_run(progress: _Progress) -> _Progress:
             length = at(runs, progress.row - start).astype(jnp.int32)
-            depth = stack.push(progress.depth, read_run(progress.row, length))
+            depth = stack.push(progress.depth, read_run(progress.row, length), L)
             return _Progress(progress.row + length, depth)
 
-        return stack.memory.while_loop(lambda done: done.row < start + tile, push, progress)
+        return stack.memory.while_loop(lambda done: done.row < start + tile, add_run, progress)
 
     origin = _Progress(jnp.int32(0), jnp.int32(0))
     depth = stack.memory.while_loop(lambda done: done.row < n, pool_tile, origin).depth
@@ -170,7 +158,7 @@ def sweep_on_stack(
     """Each step takes time in proportion to the blocks that survive, besides writing its fit."""
     n, (size, columns) = len(y), jax.tree.leaves(rows)[0].shape
     sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
-    stack = _Stack(_Block(indices(n), *sums), x, None)
+    stack = _Stack(_Block(indices(n), *sums), x)
     memory = stack.memory
     values = memory.buffer(jnp.zeros(n + _WIDTH, y.dtype))
     totals = memory.buffer(jnp.zeros((len(Ls), columns), y.dtype))
@@ -184,9 +172,9 @@ def sweep_on_stack(
     )
 
     def lower_to(j: Array, depth: Array) -> Array:
-        stack.L = L = at(Ls, j)
+        L = at(Ls, j)
         depth = memory.for_loop(
-            0, depth, lambda i, top: stack.push(top, stack.blocks[i]), 0 * depth
+            0, depth, lambda i, top: stack.push(top, stack.blocks[i], L), 0 * depth
         )
 
         def fill(todo: _Progress) -> _Progress:

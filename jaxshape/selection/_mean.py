@@ -15,6 +15,7 @@ from jaxshape.selection._quadratic import Piecewise
 from jaxshape.selection._refine import refine
 from jaxshape.selection._selector import (
     GRID_SIZE,
+    GRID_STEP,
     Selector,
     frozen,
     read_candidates,
@@ -98,8 +99,10 @@ class Mean(Selector):
         everything = jnp.array([-jnp.inf, jnp.inf], landscape.unit.dtype)
         given = everything if self.bounds is None else jnp.asarray(self.bounds, everything.dtype)
         bounds = times_two_to(given, -landscape.exponent)
-        valid = _hold_a_value(bounds)
+        valid = _hold_a_value(bounds) & ((bounds[1] > 0) | (not landscape.positive))
         lower, upper = jnp.where(valid, bounds, everything)
+        if landscape.positive:
+            lower = jnp.where(lower > 0, lower, jnp.minimum(GRID_STEP * landscape.unit, upper))
         return lower, upper, flag(~valid, Status.BAD_L)
 
 

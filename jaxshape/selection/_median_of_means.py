@@ -54,7 +54,8 @@ class MedianOfMeans(Selector):
 
     def _choose(self, landscape: Landscape, key: PRNGKeyArray) -> Choice:
         if self.candidates is None:
-            steps = indices(GRID_SIZE).astype(landscape.unit.dtype) - GRID_SIZE // 4
+            first = 1 if landscape.positive else -GRID_SIZE // 4
+            steps = first + indices(GRID_SIZE).astype(landscape.unit.dtype)
             Ls, bad = landscape.unit * jnp.sinh(GRID_STEP * steps), jnp.int32(Status.OK)
         else:
             Ls, bad = standard_candidates(self.candidates, landscape)

@@ -92,9 +92,10 @@ def read_candidates(value: Any) -> Numbers | None:
 def standard_candidates(
     candidates: Numbers, landscape: Landscape
 ) -> tuple[Float[Array, " J"], Int[Array, " J"]]:
-    """Candidates in the landscape's units, with zero and a status in place of any bad one."""
+    """Candidates in the landscape's units, with a stand-in and a status in place of any bad one."""
     Ls = times_two_to(jnp.asarray(candidates, landscape.unit.dtype), -landscape.exponent)
-    return jnp.where(jnp.isfinite(Ls), Ls, 0), flag(~jnp.isfinite(Ls), Status.BAD_L)
+    valid = jnp.isfinite(Ls) & ((Ls > 0) | (not landscape.positive))
+    return jnp.where(valid, Ls, landscape.unit), flag(~valid, Status.BAD_L)
 
 
 def smallest_of(Ls: Float[Array, " J"], tied: Array) -> Int[Array, ""]:

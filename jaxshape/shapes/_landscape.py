@@ -49,6 +49,7 @@ class Landscape(NamedTuple):
     totals: Callable[[Array, Array, Blocks | None], tuple[Float[Array, "J blocks"], Array]]
     # From a direction: the loss at every real L at once, where the shape knows it.
     pieces: Callable[[Array], Pieces] | None = None
+    positive: bool = False  # whether L must be above zero
 
 
 class Choice(NamedTuple):

@@ -113,6 +113,10 @@ class Shape(abc.ABC):
         x_unit = x_unit._replace(exponent=jnp.full_like(x_unit.exponent, common))
         return x_unit, y_unit, y_unit.exponent - self.order * common
 
+    def _losses(self, curve: PyTree, x: Array, y: Array, weights: Array) -> Float[Array, " m"]:
+        """Each row's weighted loss."""
+        return weights * (y - self.evaluate(curve, x)) ** 2
+
     def _solve_from(
         self, start: PyTree, design: PyTree, y: Array, weights: Array, L: Array, direction: Array
     ) -> Solution:
@@ -143,7 +147,7 @@ class Shape(abc.ABC):
         """The solution at each L, in the direction of least training loss."""
 
         def summarise(curve: PyTree) -> tuple[PyTree, Array]:
-            return curve, jnp.sum(weights * (y - self.evaluate(curve, x)) ** 2)
+            return curve, jnp.sum(self._losses(curve, x, y, weights))
 
         (curves, losses), statuses = over_directions(
             lambda direction: self._along(summarise, design, y, weights, Ls, direction),
@@ -159,8 +163,8 @@ class Shape(abc.ABC):
                 (x, y), weights = in_blocks((trial.x, trial.y), test, blocks)
 
                 def score(curve: PyTree) -> Array:
-                    fitted = self.evaluate(curve, x.reshape(-1, *x.shape[2:])).reshape(y.shape)
-                    return block_sums(weights * (y - fitted) ** 2)
+                    rows = x.reshape(-1, *x.shape[2:]), y.ravel(), weights.ravel()
+                    return block_sums(self._losses(curve, *rows).reshape(y.shape))
 
                 return self._along(score, trial.design, trial.y, train, Ls, direction)
 

@@ -52,6 +52,6 @@ def _fit_a_batch() -> None:
     print(
         f"\n{_DATA_SETS:,} simulated data sets of {_ROWS:,} rows in one jit(vmap(js.fit)) call, "
         f"on {jax.default_backend()}:\n"
-        f"  {seconds:.2f} s, or {_DATA_SETS / seconds:,.0f} fits a second, each with its exact best L\n"
+        f"  {seconds:.2f} s, or {_DATA_SETS / seconds:,.0f} fits a second, L chosen exactly\n"
         f"  {int(fits.converged.sum()):,} converged; mean squared error {float(error):.2g}"
     )

@@ -1,0 +1,110 @@
+"""Pointwise confidence intervals by HulC: the range of the fits to a few disjoint batches."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxshape._base.scans import take
+from jaxshape._base.status import Status, flag, report, worst
+from jaxshape._base.units import Wide, standard_weights
+from jaxshape.estimators._fit import eager_size, fit_chosen, read_problem
+from jaxshape.estimators._inputs import Sample, check_selector, read_key
+from jaxshape.estimators._result import Fit, at_points, evaluate
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._median_of_means import random_blocks
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import Holdout
+from jaxshape.shapes._shape import Shape
+
+_SPLIT = Holdout()
+
+
+def confidence_interval(
+    x: Any,
+    y: Any,
+    at: Any,
+    shape: Shape | None = None,
+    *,
+    level: float = 0.95,
+    weights: Any = None,
+    select: Selector = Mean(),
+    key: Any = None,
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Pointwise intervals for the regression function, by HulC.
+
+    The rows are dealt at random into `ceil(log2(2 / (1 - level)))` batches, six at 95%. Each is
+    fitted on its own, with its own L, and the interval is the range of the fits. It has the stated
+    level wherever a fit is as likely to fall above the truth as below, which fails at kinks, jumps
+    and edges.
+
+    Args:
+        at: The points, as in `predict`.
+        level: The coverage to aim for. It sets the number of batches, so it is static under `jit`.
+
+    The other arguments are as in `fit`.
+
+    Returns:
+        `(lower, upper)`. Under a transformation, bad input makes both NaN.
+
+    >>> x = np.linspace(0, 1, 600)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 600)
+    >>> lower, upper = js.confidence_interval(x, y, 0.5)
+    >>> bool(0.4 < lower < upper < 0.6)
+    True
+    """
+    batches = _batches_for(level)
+    data, shape = read_problem(x, y, weights, shape)
+    check_selector(select)
+    used = data.used()
+    rows, least = len(data.y) if used is None else int(used.sum()), batches * _SPLIT._least_rows
+    if rows < least:
+        raise ValueError(
+            f"An interval at level {level} fits {batches} batches, which takes at least {least} "
+            f"rows of positive weight, but x has {rows}. Add rows, or lower the level."
+        )
+    sample = data.sample(shape.univariate, eager_size(shape, data))
+    fits = _fit_batches(sample, shape, select, read_key(key), batches)
+    report(fits.status)
+    fits = dataclasses.replace(fits, _columns=data.columns)
+    lowest, highest = (functools.partial(_extreme, pick) for pick in (jnp.minimum, jnp.maximum))
+    return at_points(lowest, fits, at), at_points(highest, fits, at)
+
+
+def _batches_for(level: Any) -> int:
+    """All of B median-unbiased fits fall on one side of the truth with probability 2**(1 - B)."""
+    if not isinstance(level, numbers.Real):
+        raise TypeError(f"level must be a Python number (and static under jit), not {level!r}.")
+    if not 0 < float(level) < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level}.")
+    return max(math.ceil(math.log2(2 / (1 - float(level)))), 2)
+
+
+@functools.partial(jax.jit, static_argnames="batches")
+def _fit_batches(
+    sample: Sample, shape: Shape, select: Selector, key: PRNGKeyArray, batches: int
+) -> Fit:
+    n = len(sample.y.rounded)
+    given = (
+        jnp.ones_like(sample.y.rounded) if sample.weights is None else jnp.asarray(sample.weights)
+    )
+    weights, valid = standard_weights(given)
+    rows = random_blocks(key, weights > 0, n, batches)[0].T
+    parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
+    fits = jax.vmap(lambda part, key: fit_chosen(part, shape, select, _SPLIT, key, refit=True))(
+        parts, jax.random.split(key, batches)
+    )
+    status = worst(fits.status, flag(~valid, Status.BAD_WEIGHTS))
+    return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _extreme(pick: Callable[[Array, Array], Array], fits: Fit, points: Wide) -> Array:
+    # Pairwise, because a reduction by `min` or `max` may drop NaN.
+    return functools.reduce(pick, evaluate(fits, points))

@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+from jaxshape.selection._median_of_means import random_blocks
+from tests import compiled
+from tests.reference import noisy_zigzag, zigzag
+
+AT = np.array([0.15, 0.5, 0.85])
+
+
+@pytest.mark.parametrize(("level", "count"), [(0.95, 6), (0.75, 3)])
+def test_is_the_range_of_the_fits_to_disjoint_batches(rng, level, count):
+    (x, y), weights = noisy_zigzag(rng, 128), rng.random(128)
+    weights[:5], y[:5] = 0, np.nan
+    key = jax.random.key(1)
+    table = np.asarray(
+        jax.jit(random_blocks, static_argnums=(2, 3))(key, weights > 0, 128, count)[0]
+    )
+    batches = [column[column < 128] for column in table.T]
+    assert sorted(np.concatenate(batches)) == list(range(5, 128))
+    estimates = [
+        js.fit(x[rows], y[rows], weights=weights[rows], key=own)(AT)
+        for rows, own in zip(batches, jax.random.split(key, count), strict=True)
+    ]
+    interval = js.confidence_interval(x, y, AT, level=level, weights=weights, key=1)
+    assert_allclose(interval, [np.min(estimates, axis=0), np.max(estimates, axis=0)], atol=1e-10)
+
+
+def test_covers_in_a_batch_and_voids_only_the_bad_member(rng):
+    x, y = noisy_zigzag(rng, 301, 1200)
+    y[0, 7] = np.nan
+    batched = jax.vmap(lambda x, y, key: js.confidence_interval(x, y, AT, key=key))
+    lower, upper = jax.jit(batched)(x, y, np.arange(301))
+    assert np.isnan([lower[0], upper[0]]).all()
+    assert ((lower[1:] <= zigzag(AT)) & (zigzag(AT) <= upper[1:])).mean() > 0.93
+    assert np.mean(upper[1:] - lower[1:]) < 0.15
+    compiled.assert_lowers_for_accelerators(batched, x, y, np.arange(301))
+
+
+@pytest.mark.parametrize(
+    ("rows", "level", "error", "message"),
+    [
+        (17, 0.95, ValueError, "6 batches.* at least 18 rows"),
+        (50, 95, ValueError, "such as 0.95"),
+        (50, "high", TypeError, "level must be"),
+    ],
+)
+def test_bad_input(rows, level, error, message):
+    with pytest.raises(error, match=message):
+        js.confidence_interval(np.arange(rows), np.arange(rows), AT, level=level)
