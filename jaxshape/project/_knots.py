@@ -1,0 +1,137 @@
+"""The search for a spline's knots: Lawson and Hanson's active set, with many changes a step.
+
+A round adds the worst violator of every piece. It then refits, and drops knots whose jump is not
+positive, until there are none. The classical rule drops only the knot that vanishes first on the
+way from the last feasible fit. That always lowers the error, but takes a refit for each knot. So
+the search starts boldly, and drops each knot that vanishes before its neighbours do. It falls back
+on the classical rule if it ever repeats itself.
+
+Beside much heavier rows, rounding can hide the sign of a light row's multiplier, but not that of
+its jump in a refit. Such rows take turns as knots on trial.
+"""
+
+import functools
+from typing import NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxshape._base.scalar import Memory
+from jaxshape._base.scans import indices
+
+BOLD_ROUNDS = 150
+MOST_ROUNDS = 2000
+_TURNS = 8
+_MOST_TRIAL_ROUNDS = 32 * _TURNS
+
+
+class Kernel(Protocol):
+    """A set of knots, each with its jump in the last feasible fit, all kept in `memory`."""
+
+    memory: Memory
+
+    def refit(self) -> None:
+        """Solve the least squares on the knots."""
+
+    def drop(self, careful: Array) -> Bool[Array, ""]:
+        """Take a `step` toward the new fit. Whether it dropped any knot."""
+
+    def propose(self, turns: Array, turn: Array) -> tuple[Bool[Array, ""], UInt32[Array, ""]]:
+        """Find each piece's worst violator; failing that, a doubtful row whose turn it is.
+
+        Returns whether there is a certain violator, and the present knots' `fingerprint`.
+        """
+
+    def accept(self, wanted: Array) -> None:
+        """Make knots of the violators, if `wanted`."""
+
+
+def reach(held: Array, jump: Array) -> Float[Array, "..."]:
+    """The share of the way from `held` to `jump` at which a knot vanishes; 2 if it does not."""
+    return jnp.where(jump > 0, 2, jnp.where(held > 0, held / (held - jump), 0))
+
+
+def step(
+    held: Array, jump: Array, nearby: list[Array], least: Array, careful: Array
+) -> tuple[Array, Array]:
+    """A knot's jump after the longest feasible step, and whether the knot stays.
+
+    `nearby` holds the `reach` of the knot between those of k neighbours a side, and `least` is the
+    least of all. With fewer neighbours, bold rounds often cycle for k > 2.
+    """
+    share = jnp.where(careful, least, functools.reduce(jnp.minimum, nearby))
+    moved = jnp.where(share > 1, jump, jnp.maximum(held + share * (jump - held), 0))
+    return moved, nearby[len(nearby) // 2] > jnp.minimum(share, 1)
+
+
+def fingerprint(row: Array) -> UInt32[Array, "..."]:
+    """A hash of a knot. Their sum identifies the set."""
+    bits = row.astype(jnp.uint32) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    return bits ^ (bits >> 13)
+
+
+class Trials(NamedTuple):
+    """When each row may be a knot on trial (-1 for never), and the rounds that give all a turn."""
+
+    turns: Int[Array, " n"]
+    period: Int[Array, ""]
+
+    @classmethod
+    def of(cls, weights: Float[Array, " n"], k: int) -> Self:
+        n = len(weights)
+        light = (weights > 0) & (weights < jnp.finfo(weights.dtype).eps ** (1 / 3) * weights.max())
+        padded = jnp.pad(light, (1, k))
+        near = functools.reduce(jnp.logical_or, (padded[r : r + n] for r in range(k + 1)))
+        turns = jnp.where(near, indices(n) % _TURNS, -1).astype(jnp.int8)
+        return cls(turns, light.any() * jnp.int32(_TURNS))
+
+
+class _Search(NamedTuple):
+    rounds: Int[Array, ""]
+    trial_rounds: Int[Array, ""]  # those with no certain violator
+    idle: Int[Array, ""]  # how many of those in a row have changed nothing
+    knots: UInt32[Array, ""]
+    landmark: UInt32[Array, ""]  # an earlier set of knots, to notice a cycle by
+    careful: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def search(kernel: Kernel, trials: Trials) -> Bool[Array, ""]:
+    """Leave the kernel at a feasible fit, and return whether it is the best."""
+
+    def unfinished(state: _Search) -> Array:
+        return ~state.converged & (state.rounds < MOST_ROUNDS)
+
+    def one_round(state: _Search) -> _Search:
+        def prune(_: Array) -> Array:
+            kernel.refit()
+            return kernel.drop(state.careful)
+
+        # Bounded: every pass but the last drops a knot.
+        kernel.memory.while_loop(lambda dropped: dropped, prune, jnp.bool_(True))
+        violated, knots = kernel.propose(trials.turns, (state.rounds % _TURNS).astype(jnp.int8))
+        repeated = violated & (state.rounds > 0) & (knots == state.landmark)
+        idle = jnp.where(violated, -1, jnp.where(knots == state.knots, state.idle + 1, 0))
+        tried = (idle >= trials.period) | (state.trial_rounds >= _MOST_TRIAL_ROUNDS)
+        state = _Search(
+            rounds=state.rounds + 1,
+            trial_rounds=state.trial_rounds + ~violated,
+            idle=idle,
+            knots=knots,
+            landmark=jnp.where(state.rounds % _patience(state.rounds) == 0, knots, state.landmark),
+            careful=state.careful | repeated | (state.rounds >= BOLD_ROUNDS),
+            # In exact arithmetic careful rounds cannot repeat, so only rounding is left to gain.
+            converged=(~violated & tried) | (repeated & state.careful),
+        )
+        kernel.accept(unfinished(state))
+        return state
+
+    zero, no_knots, no = jnp.int32(0), jnp.uint32(0), jnp.bool_(False)
+    start = _Search(zero, zero, zero - 1, no_knots, no_knots, no, no)
+    return kernel.memory.while_loop(unfinished, one_round, start).converged
+
+
+def _patience(rounds: Array) -> Array:
+    """The longest cycle to look for. It grows, so that every cycle is found in the end."""
+    return jnp.where(rounds < 64, 4, jnp.where(rounds < 256, 24, 240))
