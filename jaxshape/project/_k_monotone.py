@@ -25,7 +25,9 @@ def convex(x: Any, y: Any, weights: Any = None) -> Float[Array, "*batch n"]:
     >>> js.project.convex([0, 1, 2, 3], [3.0, 0.0, 3.0, 3.0]).round(6).tolist()
     [3.0, 0.5, 2.0, 3.5]
     """
-    return k_monotone(x, y, 2, weights)
+    result, status = _checked(x, y, 2, weights)
+    report(status)
+    return result
 
 
 def k_monotone(x: Any, y: Any, k: int, weights: Any = None) -> Float[Array, "*batch n"]:
@@ -49,19 +51,24 @@ def k_monotone(x: Any, y: Any, k: int, weights: Any = None) -> Float[Array, "*ba
     [-1.0, 3.0, 17.0, 41.0]
     """
     check_order(k)
+    result, status = _checked(x, y, int(k), weights)
+    report(status)
+    return result
+
+
+def _checked(x: Any, y: Any, k: int, weights: Any) -> tuple[Array, Int[Array, ""]]:
     x, y = read_rows("x", read_table("x", x).values), read_rows("y", y)
     weights = None if weights is None else read_rows("weights", weights)
     check_aligned(x=x, y=y, weights=weights)
     dtype = result_dtype(y)
     arrays = Wide.of(x, dtype), Wide.of(y, dtype), cast_weights(weights, dtype)
-    result, status = _project(*arrays, k=int(k))
+    result, status = _project(*arrays, k=k)
     # The data stay on the device unless there is a fault to find.
     if is_traced(status) or int(status) != Status.OK:
         check_weights(weights)
         for name, values in (("x", x), ("y", y)):
             check_finite(name, values, True if weights is None else weights > 0, dtype)
-        report(status)
-    return result
+    return result, status
 
 
 @functools.partial(jax.jit, static_argnames="k")
