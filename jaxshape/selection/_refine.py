@@ -4,62 +4,95 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxshape._base.floats import divide
+from jaxshape._base.scans import following, indices, previous
 from jaxshape._base.status import worst
-from jaxshape.selection._selector import GRID_HIGH, GRID_LOW, smallest_of
+from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
 
-_POINTS = 16
+# How many points a round puts in each gap that it fills in, from the most promising down.
+_FILLING = (5, 5, 2, 2, 2)
+_POINTS = sum(_FILLING)
 _ROUNDS = 8
-# The search ends when neighbouring candidates differ by this fraction.
-_FINEST = 0.02
+# The search ends when the best value's neighbours differ from it by this fraction.
+_FINEST = 0.025
 
 
 class _Search(NamedTuple):
     round: Array
-    low: Array
-    high: Array
+    pending: Float[Array, " points"]  # the next values to try, as `arcsinh(L / unit)`
     finished: Array
-    Ls: Float[Array, "rounds points"]
-    losses: Float[Array, "rounds points"]
+    Ls: Float[Array, " J"]  # rising; infinite where nothing has been tried yet
+    losses: Float[Array, " J"]
     status: Array
 
 
 def refine(
     losses_at: Callable[[Array], tuple[Array, Array]], unit: Array, lower: Array, upper: Array
 ) -> tuple[Float[Array, " J"], Float[Array, " J"], Array]:
-    """Every L that was tried, in order (some repeated, to a fixed size); its loss; and a status.
+    """Every L that was tried, in order (the last repeated, to a fixed size); its loss; a status.
 
-    A round lays a grid over its range. The next closes in on the best point or, if that is at an
-    edge beyond which nothing has been tried, looks further out.
+    The first round is a coarse grid. While the best value is at an edge, the next looks further
+    out. Otherwise it fills in the most promising gaps, as the loss may have several valleys.
     """
     floor, ceiling = jnp.arcsinh(lower / unit), jnp.arcsinh(upper / unit)
-    span = GRID_HIGH - GRID_LOW
+    span, size = GRID_HIGH - GRID_LOW, _ROUNDS * _POINTS
 
     def advance(search: _Search) -> _Search:
-        grid = jnp.linspace(search.low, search.high, _POINTS)
-        Ls = jnp.clip(unit * jnp.sinh(grid), lower, upper)
-        Ls = jnp.where(grid <= floor, lower, jnp.where(grid >= ceiling, upper, Ls))
-        losses, status = losses_at(Ls)
-        pending = jnp.arange(_ROUNDS)[:, None] >= search.round
-        tried, scores = jnp.where(pending, Ls, search.Ls), jnp.where(pending, losses, search.losses)
-        best = tried.ravel()[smallest_of(tried.ravel(), scores.ravel() == scores.min())]
-        centre, step = jnp.arcsinh(best / unit), grid[1] - grid[0]
-        varies = scores.max() > scores.min()
-        go_down = varies & (best == tried.min()) & (best > lower)
-        go_up = varies & (best == tried.max()) & (best < upper)
-        low = jnp.maximum(centre - jnp.where(go_down, span, step), floor)
-        high = jnp.minimum(centre + jnp.where(go_up, span, step), ceiling)
-        finished = ~varies | (~go_down & ~go_up & (step < _FINEST))
+        grid = search.pending
+        new = jnp.clip(unit * jnp.sinh(grid), lower, upper)
+        new = jnp.where(grid <= floor, lower, jnp.where(grid >= ceiling, upper, new))
+        new_losses, status = losses_at(new)
+        Ls, losses = lax.sort_key_val(
+            search.Ls.at[-_POINTS:].set(new), search.losses.at[-_POINTS:].set(new_losses)
+        )
+        count = (search.round + 1) * _POINTS
+        best, t = jnp.argmin(losses), jnp.arcsinh(Ls / unit)
+        varies = jnp.any((indices(size) < count) & (losses > losses[best]))
+        go_down = (best == 0) & (Ls[best] > lower)
+        go_up = (Ls[best] == Ls[count - 1]) & (Ls[best] < upper)
+        far = jnp.clip(t[best] + jnp.where(go_down, -span, span), floor, ceiling)
+        outward = jnp.linspace(t[best], far, _POINTS + 1)[1:].at[-1].set(far)
+        inward, settled = _fill_in(t, losses, count, best)
         return _Search(
-            search.round + 1, low, high, finished, tried, scores, worst(search.status, status)
+            search.round + 1,
+            jnp.where(go_down, outward[::-1], jnp.where(go_up, outward, inward)),
+            ~varies | (settled & ~go_down & ~go_up),
+            Ls,
+            losses,
+            worst(search.status, status),
         )
 
     low = jnp.maximum(jnp.minimum(GRID_LOW, ceiling - span), floor)
     high = jnp.minimum(jnp.maximum(GRID_HIGH, floor + span), ceiling)
-    blank = jnp.zeros((_ROUNDS, _POINTS), unit.dtype)
-    start = _Search(jnp.int32(0), low, high, jnp.array(False), blank, blank, jnp.int32(0))
+    coarse, blank = jnp.linspace(low, high, _POINTS), jnp.full(size, jnp.inf, unit.dtype)
+    # Always try L = 0, the plain cone: it alone fits a constant exactly between the data.
+    coarse = coarse.at[1 + jnp.argmin(jnp.abs(coarse[1:-1]))].multiply((low > 0) | (high < 0))
+    start = _Search(jnp.int32(0), coarse, jnp.array(False), blank, blank, jnp.int32(0))
     search = lax.while_loop(lambda s: ~s.finished & (s.round < _ROUNDS), advance, start)
-    Ls, losses = lax.sort_key_val(search.Ls.ravel(), search.losses.ravel())
-    return Ls, losses, search.status
+    tried = jnp.minimum(indices(size), search.round * _POINTS - 1)
+    return search.Ls[tried], search.losses[tried], search.status
+
+
+def _fill_in(
+    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array
+) -> tuple[Float[Array, " points"], Array]:
+    """Rising points in the most promising gaps; and whether those beside `best` are fine enough.
+
+    A gap's promise is how low the loss could fall in it, if its slope in the gaps on either side
+    went on. So the foot of a cliff is searched, where the least L that fits the truth lies.
+    """
+    gap, after = indices(len(t)), following(losses, 0)
+    width = jnp.where(gap < count - 1, following(t, 0) - t, 0)
+    slope = divide(after - losses, width)
+    from_left = losses + width * jnp.minimum(previous(slope, -jnp.inf), 0)
+    from_right = after - width * jnp.maximum(following(slope, 0), 0)
+    lowest = jnp.minimum(jnp.maximum(from_left, from_right), jnp.minimum(losses, after))
+    coarse, beside = width > _FINEST, (gap == best) | (gap == best - 1)
+    rank = jnp.where(coarse, jnp.where(beside, -jnp.inf, lowest), jnp.inf)
+    chosen = jnp.argsort(rank)[np.repeat(np.arange(len(_FILLING)), _FILLING)]
+    shares = jnp.array([(j + 1) / (m + 1) for m in _FILLING for j in range(m)], t.dtype)
+    return jnp.sort(t[chosen] + shares * width[chosen]), ~jnp.any(coarse & beside)
