@@ -95,13 +95,14 @@ class _Search(NamedTuple):
     landmark: UInt32[Array, ""]  # an earlier set of knots, to notice a cycle by
     careful: Bool[Array, ""]
     converged: Bool[Array, ""]
+    stuck: Bool[Array, ""]
 
 
 def search(kernel: Kernel, trials: Trials) -> Bool[Array, ""]:
     """Leave the kernel at a feasible fit, and return whether it is the best."""
 
     def unfinished(state: _Search) -> Array:
-        return ~state.converged & (state.rounds < MOST_ROUNDS)
+        return ~state.converged & ~state.stuck & (state.rounds < MOST_ROUNDS)
 
     def one_round(state: _Search) -> _Search:
         def prune(_: Array) -> Array:
@@ -121,14 +122,15 @@ def search(kernel: Kernel, trials: Trials) -> Bool[Array, ""]:
             knots=knots,
             landmark=jnp.where(state.rounds % _patience(state.rounds) == 0, knots, state.landmark),
             careful=state.careful | repeated | (state.rounds >= BOLD_ROUNDS),
-            # In exact arithmetic careful rounds cannot repeat, so only rounding is left to gain.
-            converged=(~violated & tried) | (repeated & state.careful),
+            converged=~violated & tried,
+            # In exact arithmetic careful rounds cannot repeat: the refits have run out of digits.
+            stuck=repeated & state.careful,
         )
         kernel.accept(unfinished(state))
         return state
 
     zero, no_knots, no = jnp.int32(0), jnp.uint32(0), jnp.bool_(False)
-    start = _Search(zero, zero, zero - 1, no_knots, no_knots, no, no)
+    start = _Search(zero, zero, zero - 1, no_knots, no_knots, no, no, no)
     return kernel.memory.while_loop(unfinished, one_round, start).converged
 
 

@@ -101,7 +101,8 @@ def violation(multiplier: Array, size: Array, on_trial: Array) -> Array:
     row on trial gets the least positive number.
     """
     info = jnp.finfo(size.dtype)
-    noise = 2 * info.eps * size
+    # Below the root of the least number, a refit's squares would underflow.
+    noise = 2 * info.eps * size + info.tiny**0.5
     doubt = jnp.where(on_trial & (multiplier >= -noise), info.tiny, 0)
     return jnp.where(multiplier > noise, multiplier, doubt)
 

@@ -162,14 +162,16 @@ def test_the_curve_stays_tame_beside_two_close_end_points(rng, k):
 
 
 def test_exhausted_precision_sets_the_status(rng, float32):
-    """Float32 often cannot fit a few tight clusters at k = 4, and must then say so."""
+    """Float32 at times cannot fit a few tight clusters at k = 4, and must then say so."""
     flagged = 0
-    for _ in range(20):
-        x = np.unique(np.float32(rng.choice(rng.random(12), 40) + 1e-4 * rng.random(40)))
+    for _ in range(60):
+        x = np.unique(np.float32(rng.choice(rng.random(4), 200) + 1e-5 * rng.random(200)))
         y = np.float32(x**4 + 0.1 * rng.normal(size=len(x)))
         fit, _ = attempt(x, y, 4)
         if fit.status == js.Status.OK:
-            assert_allclose(fit.values[: len(x)], exactly(x, y, 4), rtol=0, atol=3e-3)
+            assert_allclose(
+                fit.values[: len(x)], exactly(x, y, 4, guess=starts(fit.spline)), atol=3e-3
+            )
         flagged += fit.status == js.Status.NOT_CONVERGED
     assert flagged
 
