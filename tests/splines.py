@@ -9,6 +9,16 @@ from scipy.optimize import nnls
 _decimals = np.frompyfunc(lambda value: decimal.Decimal(float(value)), 1, 1)
 
 
+def wave(x):
+    """The paper's Scenario 3, whose second derivative is at least -64."""
+    return np.sin(4 * (2 * x - 1))
+
+
+def kinked(x):
+    """The paper's Scenario 4: a convex broken line plus x^2, so that L = -2."""
+    return np.interp(x, [0, 1 / 3, 2 / 3, 1], [0, -1 / 3, -1 / 3, 0]) + x**2
+
+
 def by_nnls(x, y, k, weights=None, L=0.0):
     """SciPy's NNLS on the cone's generators, for a few sorted, distinct x."""
     n, shift = len(x), L * x**k / math.factorial(k)
