@@ -138,7 +138,7 @@ ROWS = [
 SCALING = [
     Row(f"{name} fit, n = 10^{power}", functools.partial(default_fit, shape, 10**power))
     for name, shape in (("Convex()", js.Convex()), ("KMonotone(3)", js.KMonotone(3)))
-    for power in (4, 5, 6)
+    for power in (4, 5)
 ]
 
 

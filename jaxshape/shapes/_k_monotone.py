@@ -13,7 +13,7 @@ from jaxshape._base.scans import indices, take
 from jaxshape._base.status import worst
 from jaxshape.project._points import Axis, Points
 from jaxshape.project._spline import Spline, SplineProblem, check_order
-from jaxshape.shapes._landscape import Blocks, Landscape, Trial, in_blocks, over_folds
+from jaxshape.shapes._landscape import Blocks, Landscape, Trial, block_sums, in_blocks, over_folds
 from jaxshape.shapes._shape import Solution
 from jaxshape.shapes._univariate import Univariate
 
@@ -23,15 +23,16 @@ T = TypeVar("T")
 def _follow(
     summarise: Callable[[Spline], T], problem: SplineProblem, Ls: Array, direction: Array
 ) -> tuple[T, Int[Array, " J"]]:
-    """A summary of the fit at each L, and each status. Each fit starts from the one below it."""
+    """A summary of the fit at each L, and each status. Each fit starts from the one above it."""
 
     def step(start: Spline, L: Array) -> tuple[Spline, tuple[T, Array]]:
         _, spline, status = problem.solve(L, direction, start)
         return lax.stop_gradient(spline), (summarise(spline), status)
 
-    rising = jnp.argsort(lax.stop_gradient(Ls))
-    results = lax.scan(step, problem.blank(), Ls[rising])[1]
-    return take(results, jnp.zeros_like(rising, jnp.int32).at[rising].set(indices(len(Ls))))
+    # Going down sheds knots, which takes refits alone. Finding them takes passes over the rows.
+    falling = jnp.argsort(-lax.stop_gradient(Ls))
+    results = lax.scan(step, problem.blank(), Ls[falling])[1]
+    return take(results, jnp.zeros_like(falling, jnp.int32).at[falling].set(indices(len(Ls))))
 
 
 class _SplineShape(Univariate):
@@ -89,7 +90,7 @@ class _SplineShape(Univariate):
                 (cell, x, y), weights = in_blocks((cell, trial.x, trial.y), test, blocks)
 
                 def score(spline: Spline) -> Array:
-                    return jnp.sum(weights * (y - spline(x, cell)) ** 2, axis=0)
+                    return block_sums(weights * (y - spline(x, cell)) ** 2)
 
                 return _follow(score, problem, Ls, direction)
 

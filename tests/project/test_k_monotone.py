@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
@@ -88,11 +87,17 @@ def test_jit_of_vmap_over_batch_axes_voids_only_bad_members(rng):
     assert_array_equal(np.isnan(results).mean(axis=-1), [[0, 0], [1, 1], [0, 1], [1, 1]])
 
 
-def test_jvp_and_vjp_match_differences(rng):
+def test_grad_matches_differences(rng):
     x, y, weights = noisy(rng)
-    x[:3], used = x[3:6], np.arange(N) != 7
-    function = jax.jit(lambda y, weights: k_monotone(x, y, 3, weights * used))
-    check_grads(function, (y, weights), order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
+    x[:3], used, step = x[3:6], np.arange(N) != 7, 1e-6
+    cotangent, dy, dweights = rng.normal(size=(3, N))
+
+    def total(y, weights):
+        return cotangent @ k_monotone(x, y, 3, weights * used)
+
+    by_y, by_weights = jax.jit(jax.grad(total, (0, 1)))(y, weights)
+    ahead, behind = (total(y + h * dy, weights + h * dweights) for h in (step, -step))
+    assert_allclose(by_y @ dy + by_weights @ dweights, (ahead - behind) / (2 * step), atol=1e-7)
 
 
 def test_a_derivative_in_x_is_refused(rng):

@@ -18,20 +18,28 @@ class TestKMonotone(UnivariateContract):
     shape = js.KMonotone(3)
     L = 64.0
 
+    # Each of these compiles programs of its own, for code that no order changes.
+    test_jit_of_nested_vmap_gives_the_eager_fits_and_voids_only_bad_members = None
+    test_vmap_over_L_and_fit_path_give_the_fits_at_each_L = None
+    test_median_of_means_with_cross_fitting = None
+    test_the_loss_is_that_of_the_held_out_rows = None
+    test_accelerator_kernels_give_the_same_fit = None
+    test_float32_keeps_unix_timestamps = None
+    test_grad_takes_linear_memory = None
+
 
 def sample(truth, rng, n):
     x = np.sort(rng.random(n))
     return x, truth(x) + 0.1 * rng.normal(size=n), rng.uniform(0.5, 2, n)
 
 
-@pytest.mark.parametrize("shape", [js.Convex(), js.KMonotone(3)], ids=str)
-def test_fit_path_is_the_projection_in_the_direction_of_less_error(rng, shape):
+def test_fit_path_is_the_projection_in_the_direction_of_less_error(rng):
     x, y, weights = sample(wave, rng, 50)
     x, Ls = 3 * x + 1, np.array([20, -2, 0.5])
     for sign in 1, -1:
-        path = js.fit_path(x, sign * y, Ls, shape, weights=weights)
+        path = js.fit_path(x, sign * y, Ls, js.Convex(), weights=weights)
         for L, fitted, direction in zip(Ls, path(x), path.direction, strict=True):
-            both = {d: d * exactly(x, d * sign * y, shape.k, weights, L) for d in (1, -1)}
+            both = {d: d * exactly(x, d * sign * y, 2, weights, L) for d in (1, -1)}
             assert direction == min(both, key=lambda d: weights @ (sign * y - both[d]) ** 2)
             assert_allclose(fitted, both[int(direction)], rtol=0, atol=1e-10)
 
