@@ -150,19 +150,23 @@ class SplineProblem(NamedTuple):
         values, coefficients = _solution(*rows, leading, pieces)
         spline = Spline(rows.x[:n], pieces._replace(coefficients=coefficients))
         if k > 2:
-            converged &= _pieces_meet(*lax.stop_gradient((rows, spline, values)))
+            converged = _is_accurate(*lax.stop_gradient((rows, spline, values)), converged)
         return SplineFit(values, spline, flag(~converged, Status.NOT_CONVERGED))
 
 
-def _pieces_meet(rows: Rows, spline: Spline, values: Array) -> Bool[Array, ""]:
-    """Whether pieces agree, to half the float's digits, at the points that they share.
+def _is_accurate(rows: Rows, spline: Spline, values: Array, converged: Array) -> Bool[Array, ""]:
+    """Whether a fit looks right to half the float's digits.
 
-    They are solved apart, so this shows when tight clusters of x have exhausted the precision.
+    Pieces are solved apart, so they disagree at the points that they share when tight clusters of
+    x exhaust the precision. A search that stalls does no harm if the fit already matches y.
     """
-    x = spline.x
-    gaps = jnp.abs(spline.on_piece(spline.serving(), x) - values)
     size = jnp.maximum(largest_size(rows.y), largest_size(values))
-    return jnp.all((gaps <= 3 * jnp.finfo(x.dtype).eps ** 0.5 * size) | (rows.weights == 0))
+    tolerance = 3 * jnp.finfo(size.dtype).eps ** 0.5 * size
+
+    def matches(others: Array) -> Array:
+        return jnp.all((jnp.abs(others - values) <= tolerance) | (rows.weights == 0))
+
+    return matches(spline.on_piece(spline.serving(), spline.x)) & (converged | matches(rows.y))
 
 
 def _search_with(kernel_type: Any, trials: Trials, *arguments: Any) -> tuple[Pieces, Array]:

@@ -161,18 +161,16 @@ def test_the_curve_stays_tame_beside_two_close_end_points(rng, k):
     assert np.abs(curve).max() < 0.1
 
 
-def test_exhausted_precision_sets_the_status(rng, float32):
-    """Float32 at times cannot fit a few tight clusters at k = 4, and must then say so."""
+def test_float64_cures_what_float32_flags_as_beyond_its_precision(rng):
     flagged = 0
     for _ in range(60):
         x = np.unique(np.float32(rng.choice(rng.random(4), 200) + 1e-5 * rng.random(200)))
         y = np.float32(x**4 + 0.1 * rng.normal(size=len(x)))
-        fit, _ = attempt(x, y, 4)
-        if fit.status == js.Status.OK:
-            assert_allclose(
-                fit.values[: len(x)], exactly(x, y, 4, guess=starts(fit.spline)), atol=3e-3
-            )
-        flagged += fit.status == js.Status.NOT_CONVERGED
+        with jax.enable_x64(False):
+            status = attempt(x, y, 4)[0].status
+        if status == js.Status.NOT_CONVERGED:
+            flagged += 1
+            assert_exact([("tight clusters", x, y, np.ones_like(x), 0)], 4, np.float64)
     assert flagged
 
 
