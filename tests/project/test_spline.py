@@ -170,7 +170,10 @@ def test_float64_cures_what_float32_flags_as_beyond_its_precision(rng):
             status = attempt(x, y, 4)[0].status
         if status == js.Status.NOT_CONVERGED:
             flagged += 1
-            assert_exact([("tight clusters", x, y, np.ones_like(x), 0)], 4, np.float64)
+            fit, _ = attempt(np.float64(x), np.float64(y), 4)
+            assert fit.status == js.Status.OK
+            expected = exactly(x, y, 4, guess=starts(fit.spline))
+            assert_allclose(fit.values[: len(x)], expected, rtol=0, atol=1e-7)
     assert flagged
 
 
