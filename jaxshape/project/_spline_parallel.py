@@ -205,7 +205,8 @@ class ParallelKernel:
             beyond = jnp.where(last, closing, jnp.roll(future, -1, axis=1))
             return (past, beyond), (jnp.roll(past, 1, axis=1), future)
 
-        _, (past, future) = lax.scan(integrate, (terms, terms), (gaps, at_start, at_end))
+        walks: tuple[Pair, Pair] = lax.scan(integrate, (terms, terms), (gaps, at_start, at_end))
+        past, future = walks[1]
         multiplier, size = jnp.where(past[-1, 1] <= future[-1, 1], past[-1], future[-1])
         violations = _pieces.violation(self.sign * multiplier, size, on_trial)
         return jnp.where(rows.may_start_piece(row) & ~first, violations, 0)
