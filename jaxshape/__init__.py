@@ -9,6 +9,7 @@ from jaxshape.estimators._result import Fit, Selection, predict
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._splits import CrossFit, Holdout, InSample
+from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._shape import Shape, Solution
 
@@ -16,11 +17,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Convex",
     "CrossFit",
     "Density",
     "Fit",
     "Holdout",
     "InSample",
+    "KMonotone",
     "Mean",
     "MedianOfMeans",
     "Monotone",

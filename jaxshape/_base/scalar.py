@@ -44,7 +44,10 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     """Compile `function`, with all of its loops, as a single piece of machine code."""
     # If a nested call ends in a large elementwise operation, XLA tries to share that among
     # threads through a routine that it does not link. So no call ends in one.
-    return _sealed(lambda *args: stored(function(*args)))
+    call = _sealed(lambda *args: stored(function(*stored(args))))
+    # XLA aborts on a call that leaves a parameter unused. The inner `stored` uses them all, and
+    # the barrier stops XLA from replacing those that are constants.
+    return lambda *args: call(*lax.optimization_barrier(args))
 
 
 def _unsigned(index: ArrayLike) -> Array:

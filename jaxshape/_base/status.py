@@ -42,8 +42,9 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "The fit succeeded.",
     Status.NOT_CONVERGED: (
-        "The solver reached its iteration limit, so the result is approximate. Use float64 "
-        "(jax_enable_x64), or raise the shape's iteration limit where it has one."
+        "The solver reached its iteration limit, or that of the float type's precision, so the "
+        "result is approximate. Use float64 (jax_enable_x64), or raise the shape's iteration "
+        "limit where it has one."
     ),
     Status.OVERFLOW: (
         "The result is beyond the range of the float type. Use a less extreme L, rescale x or y, "
