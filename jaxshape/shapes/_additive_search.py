@@ -85,8 +85,8 @@ def choose_by_terms(
         folds = _Fold(design, x, partial, trial.train, trial.test)
         choice = choose(_pooled_landscape(shape, trial, folds, exponent))
 
-        def refit(*own: PyTree) -> tuple[PyTree, Array]:
-            solution, values = shape._smooth(*own, choice.L, choice.direction)
+        def refit(smoother: PyTree, start: PyTree, y: Array) -> tuple[PyTree, Array]:
+            solution, values = shape._smooth(smoother, start, y, choice.L, choice.direction)
             return solution.curve, values
 
         curves, values = over_folds(refit, smoothers, starts, partial)
@@ -104,7 +104,8 @@ def choose_by_terms(
             )
             results.append(result)
         choices, curves, values = zip(*results, strict=True)
-        return groups.join(choices), Backfit(*_swapped((curves, groups.join(values))), fits.status)
+        fits = fits._replace(curves=_swapped(curves), values=_swapped(groups.join(values)))
+        return groups.join(choices), fits
 
     def advance(state: _Round) -> _Round:
         choice, fits = choose_each(state.fits)
@@ -164,7 +165,7 @@ def best_directions(problem: Problem, L: Float[Array, " d"]) -> Int[Array, " d"]
         patterns = (np.arange(2 ** len(free))[:, None] >> np.arange(len(free))) & 1
         most = patience = len(patterns)
     else:
-        patterns, most, patience = np.eye(len(free)), _MOST_ROUNDS * len(free), len(free)
+        patterns, most, patience = np.eye(len(free), dtype=int), _MOST_ROUNDS * len(free), len(free)
     signs = np.ones((len(patterns), len(L)), np.int32)
     signs[:, free] = 1 - 2 * patterns
 

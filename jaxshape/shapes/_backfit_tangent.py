@@ -50,11 +50,11 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     # Only what really varies is perturbed: not every shape differentiates in its x.
     leaves, structure = jax.tree.flatten((problem, L))
-    moves = dict(enumerate(structure.flatten_up_to(tangents[:2])))
+    moves = dict(enumerate(jax.tree.leaves(tangents[:2])))
     moves = {i: move for i, move in moves.items() if type(move) is not SymbolicZero}
 
     def with_leaves(varying: dict[int, Array]) -> tuple[Grouped, Array]:
-        problem, L = structure.unflatten(varying.get(i, a) for i, a in enumerate(leaves))
+        problem, L = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | varying).values())
         return respond(problem, L, others)
 
     direct_curves, direct = jax.jvp(with_leaves, ({i: leaves[i] for i in moves},), (moves,))[1]
@@ -73,8 +73,12 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def operator(scaled: Array) -> Array:
         return (1 + ridge) * scaled + project(_others(project(scaled)))
 
+    def solve(_: Any, force: Array) -> Array:
+        return cg(operator, force, tol=ridge, maxiter=stop.sweeps)[0]
+
+    # `cg` alone does not transpose: it ties its start to the right-hand side.
     force = root * reaction(_others(direct))[1]
-    scaled = cg(operator, force, tol=ridge, maxiter=stop.sweeps)[0]
+    scaled = lax.custom_linear_solve(operator, force, solve, symmetric=True)
     induced_curves, induced = reaction(_others(direct + inverse_root * scaled))
     curves = jax.tree.map(
         lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b, direct_curves, induced_curves

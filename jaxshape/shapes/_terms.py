@@ -1,4 +1,4 @@
-"""The terms of a sum, grouped by shape, so that one compiled loop serves every column of a group."""
+"""The terms of a sum, grouped by shape, so that one compiled loop serves a whole group."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

@@ -1,0 +1,216 @@
+"""A sum of univariate shapes, each of a linear combination of the columns."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from jaxshape._base.checks import check_count
+from jaxshape._base.floats import divide, exponent_of, times_two_to
+from jaxshape._base.status import worst
+from jaxshape._base.units import Unit, Wide
+from jaxshape.shapes._additive import Additive, SumCurve, read_components
+from jaxshape.shapes._additive_search import choose_by_terms
+from jaxshape.shapes._index_search import Profile, Whitening, best_descent, descend, unit
+from jaxshape.shapes._landscape import Choice, Landscape, Trial, over_folds
+from jaxshape.shapes._shape import Shape, Solution
+from jaxshape.shapes._terms import Terms
+
+
+class _Projection(NamedTuple):
+    """From rows to the covariates of the links."""
+
+    mean: Float[Array, " d"]
+    loadings: Float[Array, "m d"]
+    exponent: Int[Array, " m"]  # of the power of two that brings each covariate within [-1, 1]
+
+    def __call__(self, x: Float[Array, "n d"]) -> Float[Array, "n m"]:
+        # Not a matrix product, which may round equal rows differently and so break their tie.
+        def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+            loading, values = column[0][:, None], column[1]
+            return total + jnp.where(loading == 0, 0, loading * values), None
+
+        zeros = jnp.zeros((len(self.loadings), len(x)), x.dtype)
+        scores = lax.scan(add, zeros, (self.loadings.T, (x - self.mean).T))[0]
+        return times_two_to(scores.T, -self.exponent)
+
+
+class _Design(NamedTuple):
+    x: Float[Array, "n d"]
+    whitening: Whitening
+    directions: Float[Array, "m d"]  # whitened, at length one
+    lengths: Float[Array, " m"]  # what they are divided by, once unwhitened, to give the index
+    projection: _Projection
+    terms: Terms
+    status: Int[Array, ""]
+
+
+class _Curve(NamedTuple):
+    projection: _Projection
+    links: SumCurve
+
+
+@dataclasses.dataclass(frozen=True)
+class MultiIndex(Shape):
+    """An `Additive` function of `m` linear combinations of the columns, which are learnt too.
+
+    `fit.index` holds them as unit vectors, ordered by how much their links vary. In each, the
+    entry that is largest for its column's spread is positive. A link of odd order whose direction
+    is stated decides the sign instead: the index points so that the link goes that way overall.
+
+    Args:
+        m: The number of indices, at most that of the columns.
+        component: The links' univariate shape, or a sequence of `m`. The default is `Monotone()`.
+        starts: From how many starts the indices are sought. The default is `8 * m`.
+
+    >>> x = np.random.default_rng(0).normal(size=(500, 2))
+    >>> js.fit(x, abs(x @ [3, -4]), js.MultiIndex()).index.round(1).tolist()
+    [[-0.6, 0.8]]
+    """
+
+    m: int = 1
+    component: Shape | Sequence[Shape] | None = None
+    starts: int | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        check_count("m", self.m, 1)
+        if self.starts is not None:
+            check_count("starts", self.starts, 1)
+        object.__setattr__(self, "component", read_components("component", self.component))
+        if len(self._each) != self.m:
+            raise ValueError(
+                f"component has {len(self._each)} shape(s) but m is {self.m}. Give one for each "
+                "index, or a single shape, not in a list, for them all."
+            )
+        if any(shape.order is None for shape in self._each):
+            raise ValueError(
+                "component must have an `order`: an index has no units of its own, so its link "
+                "must not depend on any."
+            )
+
+    @property
+    def univariate(self) -> bool:
+        return False
+
+    def solve(
+        self, design: _Design, y: Array, weights: Array, L: Array, direction: Array
+    ) -> Solution:
+        L = times_two_to(L, self._L_exponent(design))
+        links, status = self._links.solve(design.terms, y, weights, L, direction)
+        return Solution(_Curve(design.projection, links), worst(status, design.status))
+
+    def evaluate(self, curve: _Curve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self._links.evaluate(curve.links, curve.projection(x))
+
+    @property
+    def _links(self) -> Additive:
+        return Additive(self.component)
+
+    @property
+    def _each(self) -> tuple[Shape, ...]:
+        return self._links._each(self.m)
+
+    @property
+    def _orders(self) -> np.ndarray:
+        return np.array([shape.order for shape in self._each], np.int32)
+
+    def _L_exponent(self, design: _Design) -> Int[Array, " m"]:
+        """The power of two that takes L from a unit index to its link's own covariate."""
+        return self._orders * design.projection.exponent
+
+    @jax.default_matmul_precision("highest")
+    def _design(self, x: Float[Array, "n d"], y: Array, weights: Array) -> _Design:
+        x, y, weights = lax.stop_gradient((x, y, weights))
+        whitening = Whitening.of(x, weights)
+        profile = Profile.of(whitening, x, y, weights)
+        directions, _, status = best_descent(profile, self.m, self.starts or 8 * self.m)
+        directions = self._canonical(directions, profile, whitening)
+        raw = directions @ whitening.matrix.T
+        index = unit(raw)
+        projection = _Projection(whitening.mean, index, jnp.zeros(self.m, jnp.int32))
+        scores = projection(x)
+        # One spare power of two leaves room for the index of a fold.
+        exponent = exponent_of(jnp.abs(scores).max(axis=0)) + 1
+        terms = self._links.prepare(times_two_to(scores, -exponent), weights > 0)
+        lengths = jnp.sum(raw * index, axis=1)
+        return _Design(
+            x, whitening, directions, lengths, projection._replace(exponent=exponent), terms, status
+        )
+
+    def _canonical(self, directions: Array, profile: Profile, whitening: Whitening) -> Array:
+        """The same directions, in the order and with the signs that the class promises."""
+        share, links = profile.share, profile.links(directions)[0]
+        links -= (links @ share)[:, None]
+        rank = jnp.argsort(-(links**2 @ share))
+        directions, links = directions[rank], links[rank]
+        loadings = directions @ whitening.matrix.T * whitening.spread
+        leads = loadings[np.arange(self.m), jnp.argmax(jnp.abs(loadings), axis=1)]
+        scores = profile.scores(directions)
+        for i, (shape, order) in enumerate(zip(self._each, self._orders, strict=True)):
+            if order % 2 and len(shape.directions) == 1:
+                trend = jnp.polyfit(scores[i], links[i], int(order), w=jnp.sqrt(share))[0]
+                leads = leads.at[i].set(shape.directions[0] * trend)
+        return jnp.where(leads[:, None] < 0, -directions, directions)
+
+    @jax.default_matmul_precision("highest")
+    def _trained(self, design: _Design, y: Array, train: Array, used: Array) -> _Design:
+        # Descending from the indices of all the rows keeps their order, signs and spread, so that
+        # an L and a direction mean the same on a fold as in the refit.
+        profile = Profile.of(design.whitening, design.x, *lax.stop_gradient((y, train)))
+        directions, _, status = descend(profile, design.directions)
+        index = divide(directions @ design.whitening.matrix.T, design.lengths[:, None])
+        projection = design.projection._replace(loadings=index)
+        terms = self._links.prepare(projection(design.x), used)
+        return design._replace(projection=projection, terms=terms, status=status)
+
+    def _search(self, trial: Trial, choose: Callable[[Landscape], Choice]) -> Choice:
+        used, exponent = (trial.train + trial.test).any(axis=0), self._L_exponent(trial.design)
+        folds = over_folds(lambda w: self._trained(trial.design, trial.y, w, used), trial.train)
+        trial = trial._replace(exponent=trial.exponent - exponent)
+        choice = choose_by_terms(folds.terms, trial, choose, self._links.max_sweeps)
+        return choice._replace(
+            L=times_two_to(choice.L, -exponent), status=worst(choice.status, folds.status)
+        )
+
+    def _fit_known(
+        self, design: _Design, x: Array, y: Array, weights: Array, Ls: Array
+    ) -> tuple[Solution, Int[Array, "J m"]]:
+        Ls = times_two_to(Ls, self._L_exponent(design))
+        (links, status), directions = self._links._fit_known(design.terms, x, y, weights, Ls)
+        projections = over_folds(lambda _: design.projection, Ls)
+        return Solution(_Curve(projections, links), jnp.maximum(status, design.status)), directions
+
+    def _components(self, curve: _Curve, x: Float[Array, "n d"]) -> Float[Array, "m n"]:
+        return self._links._components(curve.links, curve.projection(x))
+
+    def _intercept(self, curve: _Curve) -> Float[Array, ""]:
+        return curve.links.intercept
+
+    def _index(self, curves: _Curve) -> Float[Array, "m d"]:
+        return unit(curves.projection.loadings.mean(axis=0))
+
+    def _check(self, rows: int, columns: int) -> None:
+        if self.m > columns:
+            raise ValueError(
+                f"m is {self.m} but x has {columns} column(s). Use no more indices than columns."
+            )
+        self._links._check(rows, self.m)
+
+    def _L_shape(self, columns: int) -> tuple[int, ...]:
+        return (self.m,)
+
+    def _describe(self, direction: ArrayLike) -> str:
+        return self._links._describe(direction)
+
+    def _units(self, x: Wide, y: Wide, used: Array) -> tuple[Unit, Unit, Int[Array, " m"]]:
+        x_unit, y_unit = Unit.of(x, used), Unit.of(y, used)
+        # Columns are scaled alike, so that a unit vector here is one in the user's units.
+        common = jnp.max(x_unit.exponent)
+        x_unit = x_unit._replace(exponent=jnp.full_like(x_unit.exponent, common))
+        return x_unit, y_unit, y_unit.exponent - self._orders * common
