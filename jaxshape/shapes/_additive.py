@@ -41,8 +41,8 @@ class Additive(Shape):
 
     >>> x = [[0, 0], [0, 1], [1, 0], [1, 1]]
     >>> fit = js.fit(x, [1, 5, 3, 7], js.Additive(js.Monotone("increasing")), L=0)
-    >>> float(fit.intercept), fit.components([1, 0]).tolist()
-    (4.0, [1.0, -2.0])
+    >>> print(fit.intercept.round(3), fit.components([1, 0]).round(3))
+    4.0 [ 1. -2.]
     """
 
     components: Shape | Sequence[Shape] | None = None

@@ -22,7 +22,7 @@ from jaxshape.shapes._terms import Terms
 
 _MOST_ROUNDS = 8
 # The search ends when a round moves the fit by less than this share of its training error.
-_SETTLED = 1e-3
+_SETTLED = 1e-2
 # With no more directions to choose than this, every combination is tried.
 _EXHAUSTIVE = 4
 
@@ -77,7 +77,7 @@ def choose_by_terms(
     problems = over_folds(
         lambda terms, train: Problem.of(terms, trial.y, train, trial.train_rows), terms, trial.train
     )
-    blanks = over_folds(Problem.blank, problems)
+    cold = over_folds(Problem.cold, problems)
 
     def choose_one(shape: Shape, residual: Array, term: tuple) -> tuple[Array, tuple]:
         (design, x, smoothers, starts), values, exponent = term
@@ -111,11 +111,13 @@ def choose_by_terms(
         choice, fits = choose_each(state.fits)
         moved = jnp.sum(trial.train[:, None] * (fits.values - state.fits.values) ** 2)
         error = over_folds(Problem.loss, problems, fits.values).sum()
-        finished = ~(moved > _SETTLED * error) | (state.number + 1 == _MOST_ROUNDS)
+        # The first round only replaces the sketch, however little that moves the fit.
+        settled = (state.number > 0) & ~(moved > _SETTLED * error)
+        finished = settled | (state.number + 1 == _MOST_ROUNDS)
         # The last backfit starts cold, so that the loss is that of the very fit that `solve` gives.
         starts, stop = jax.tree.map(
             lambda last, other: jnp.where(finished, last, other),
-            (blanks, Stop.exact(dtype, sweeps)),
+            (cold, Stop.exact(dtype, sweeps)),
             (fits, Stop.rough(dtype, 1e-3)),
         )
         fits = over_folds(
@@ -125,8 +127,8 @@ def choose_by_terms(
         )
         return _Round(state.number + 1, finished, fits, choice)
 
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose_each, blanks)[0])
-    start = _Round(jnp.int32(0), jnp.array(False), blanks, nothing)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose_each, cold)[0])
+    start = _Round(jnp.int32(0), jnp.array(False), cold, nothing)
     *_, fits, choice = lax.while_loop(lambda state: ~state.finished, advance, start)
     loss = jnp.average((problems.y - fits.values.sum(axis=1)) ** 2, weights=trial.test)
     return choice._replace(loss=loss, status=worst(choice.status, fits.status))
@@ -186,7 +188,7 @@ def best_directions(problem: Problem, L: Float[Array, " d"]) -> Int[Array, " d"]
         kept = best._replace(tries=best.tries + 1, idle=best.idle + 1)
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), found, kept)
 
-    start = _Best(jnp.int32(0), jnp.int32(0), first, jnp.array(jnp.inf, L.dtype), problem.blank())
+    start = _Best(jnp.int32(0), jnp.int32(0), first, jnp.array(jnp.inf, L.dtype), problem.cold())
     return lax.while_loop(
         lambda b: (b.tries < most) & (b.idle < patience), attempt, start
     ).direction

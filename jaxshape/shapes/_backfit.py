@@ -16,6 +16,7 @@ from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import maxima
 from jaxshape._base.status import Status, flag, worst
+from jaxshape.shapes._sketch import sketch
 from jaxshape.shapes._terms import Grouped, Groups, Terms
 
 # Most problems are solved within this many sweeps, and sooner if those go one way only.
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     mean: Float[Array, ""]
     y: Float[Array, " n"]  # less its mean
     weights: Float[Array, " n"]
+    sketch: Float[Array, "d n"]
 
     @classmethod
     def of(cls, terms: Terms, y: Array, weights: Array, most: int | None = None) -> Self:
@@ -40,10 +42,11 @@ class Problem(NamedTuple):
             terms.x,
         )
         mean = jnp.average(y, weights=weights)
-        return cls(terms.groups, smoothers, mean, y - mean, weights)
+        rough = sketch(*lax.stop_gradient((terms.groups.join(terms.x), y - mean, weights)))
+        return cls(terms.groups, smoothers, mean, y - mean, weights, rough)
 
-    def blank(self) -> "Backfit":
-        """The cold start, in which every term is zero."""
+    def cold(self) -> "Backfit":
+        """The start that depends on the data alone."""
 
         def curves(problem: Problem) -> Grouped:
             y, one = problem.y, jnp.int32(1)
@@ -52,9 +55,8 @@ class Problem(NamedTuple):
                 problem.smoothers,
             )
 
-        values = jnp.zeros((sum(map(len, self.groups.columns)), len(self.y)), self.y.dtype)
         blanks = jax.tree.map(jnp.zeros_like, jax.eval_shape(curves, self))
-        return Backfit(blanks, values, jnp.int32(Status.OK))
+        return Backfit(blanks, self.sketch, jnp.int32(Status.OK))
 
     def loss(self, values: Float[Array, "d n"]) -> Float[Array, ""]:
         return jnp.sum(self.weights * (self.y - values.sum(axis=0)) ** 2)

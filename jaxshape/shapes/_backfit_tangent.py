@@ -3,7 +3,8 @@
 At the solution each term is its own smoother's answer to what the others leave:
 `f_j = P_j(y - sum of the other f)`. Near it `P_j` is affine, and its linear part `S_j` is an
 orthogonal projection. So the tangents solve `df_j + S_j (sum of the other df) = b_j`, where `b_j`
-is how `P_j` moves with the others held still.
+is how `P_j` moves with the others held still. Where the terms are not unique, the tangents are the
+solution nearest to `b`.
 """
 
 import functools
@@ -25,7 +26,7 @@ from jaxshape.shapes._terms import Grouped
 @jax.custom_jvp
 def solution(problem: Problem, L: Array, direction: Array, stop: Stop) -> Backfit:
     """The backfit from a cold start. Where it is not unique, that start decides."""
-    return backfit(problem, L, direction, problem.blank(), stop)
+    return backfit(problem, L, direction, problem.cold(), stop)
 
 
 def _others(values: Float[Array, "d n"]) -> Float[Array, "d n"]:

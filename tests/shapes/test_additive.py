@@ -166,6 +166,16 @@ def test_accuracy_in_the_papers_scenarios(scenario, target):
     assert np.mean(list(additive_errors(*SCENARIOS[scenario], replications=20))) < target
 
 
+def test_correlated_columns_with_tails_are_fitted_to_within_the_noise(rng):
+    errors = []
+    for _ in range(5):
+        x = 0.95 * rng.normal(size=(4000, 1)) + 0.3 * rng.normal(size=(4000, 5))
+        truth = np.sin(2 * x[:, 1]) + np.abs(x[:, 3]) - x[:, 4]
+        fit = js.fit(x[:2000], truth[:2000] + 0.1 * rng.normal(size=2000))
+        errors.append(np.mean((fit(x[2000:]) - truth[2000:]) ** 2))
+    assert np.mean(errors) < 0.1**2
+
+
 def test_each_column_has_its_own_units():
     x, y, weights = draw(1)
     scale, shift = np.array([1e-6, 3, 1e7]), np.array([0, -50, 1.7e9])
@@ -206,29 +216,31 @@ def test_a_frames_columns_are_matched_by_name():
     assert_array_equal(fit.components(frame[["c", "a", "b"]]), fit.components(x))
 
 
-def test_jvp_and_vjp_match_differences(rng):
-    x, y, weights = draw(4)
-    points = draw(5)[0]
-
-    def components(y, weights, L):
+@jax.jit
+def derivatives(x, primals, tangents, cotangent):
+    def outputs(y, weights, L):
         fit = js.fit(x, y, INCREASING, weights=weights, L=L)
-        return fit.intercept + fit.components(points)
+        return jnp.column_stack([fit(x), fit.intercept + fit.components(x + 0.03)])
 
-    primals = y, weights, np.array([0.5, 0.0, 1.0])
+    values, linear = jax.linearize(outputs, *primals)
+    return values, linear(*tangents), jax.linear_transpose(linear, *primals)(cotangent)
+
+
+# The fitted values are always unique. So are the components, once rows share their values of x.
+@pytest.mark.parametrize(("kind", "unique"), [("tied", 4), ("plain", 1), ("duplicated", 1)])
+def test_jvp_and_vjp_match_differences(kind, unique, rng):
+    x, y, _ = awkward(kind, rng)
+    primals = y, rng.uniform(0.5, 2, ROWS), np.array([0.5, 0.0, 1.0])
     tangents = tuple(rng.normal(size=a.shape) for a in primals)
-    cotangent, step = rng.normal(size=points.shape), 1e-6
+    cotangent, step = rng.normal(size=(ROWS, 4)) * (np.arange(4) < unique), 1e-6
 
-    @jax.jit
-    def derivatives(*primals):
-        values, linear = jax.linearize(components, *primals)
-        return values, linear(*tangents), jax.linear_transpose(linear, *primals)(cotangent)
+    def moved(h):
+        at = tuple(a + h * d for a, d in zip(primals, tangents, strict=True))
+        return derivatives(x, at, tangents, cotangent)
 
-    _, forward, reverse = derivatives(*primals)
-    ahead, behind = (
-        derivatives(*(a + h * d for a, d in zip(primals, tangents, strict=True)))[0]
-        for h in (step, -step)
-    )
-    assert_allclose(forward, (ahead - behind) / (2 * step), atol=1e-5)
+    _, forward, reverse = moved(0)
+    differences = (moved(step)[0] - moved(-step)[0]) / (2 * step)
+    assert_allclose(forward[:, :unique], differences[:, :unique], atol=1e-5)
     assert_allclose(sum(map(np.vdot, reverse, tangents)), np.vdot(cotangent, forward), atol=1e-6)
 
 
