@@ -9,13 +9,16 @@ from jaxshape.estimators._result import Fit, Selection, predict
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._splits import CrossFit, Holdout, InSample
+from jaxshape.shapes._additive import Additive
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._multi_index import MultiIndex
 from jaxshape.shapes._shape import Shape, Solution
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Additive",
     "ConvergenceWarning",
     "Convex",
     "CrossFit",
@@ -27,6 +30,7 @@ __all__ = [
     "Mean",
     "MedianOfMeans",
     "Monotone",
+    "MultiIndex",
     "Selection",
     "Shape",
     "Solution",

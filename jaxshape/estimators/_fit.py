@@ -30,6 +30,7 @@ from jaxshape.estimators._standard import Standard
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Holdout, Split
+from jaxshape.shapes._additive import Additive
 from jaxshape.shapes._landscape import Choice, Trial, over_folds
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._shape import Shape, Solution
@@ -55,7 +56,7 @@ def fit(
     Args:
         x: Shape (n,) or (n, d): an array, list, Series or frame, of numbers or dates.
         y: Shape (n,).
-        shape: The class of functions. The default is `Monotone()`.
+        shape: The class of functions. The default is `Monotone()`, or `Additive()` for d > 1.
         weights: Not negative. A row of weight zero counts for nothing, whatever it holds.
         L: A known value, in the units of the data. Then nothing is split or searched.
         select: `Mean()` or `MedianOfMeans()`.
@@ -113,7 +114,8 @@ def fit_path(x: Any, y: Any, Ls: Any, shape: Shape | None = None, *, weights: An
 
 def read_problem(x: Any, y: Any, weights: Any, shape: Shape | None) -> tuple[Data, Shape]:
     data = read_data(x, y, weights)
-    shape = Monotone() if shape is None else shape
+    if shape is None:
+        shape = Monotone() if data.x.shape[1] == 1 else Additive()
     check_shape(shape, data)
     return data, shape
 
@@ -129,7 +131,7 @@ def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
 def fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
     rows = Standard.of(sample, shape)
     standard = times_two_to(Ls, -rows.exponent)
-    design = shape.prepare(rows.x, rows.used)
+    design = shape._design(rows.x, rows.y, rows.weights)
     safe = jnp.where(jnp.isfinite(standard), standard, 0)
     solutions, directions = shape._fit_known(design, rows.x, rows.y, rows.weights, safe)
 
@@ -156,7 +158,7 @@ def _choose_and_solve(
     sample: Sample, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, *, refit: bool
 ) -> Fit:
     rows = Standard.of(sample, shape)
-    design = shape.prepare(rows.x, rows.used)
+    design = shape._design(rows.x, rows.y, rows.weights)
     folds = split._folds(key, rows.used)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
     too_few = ~folds.filled
@@ -171,7 +173,8 @@ def _choose_and_solve(
         )
 
     def solve(weights: Array, choice: Choice) -> Solution:
-        curve, status = shape.solve(design, rows.y, weights, choice.L, choice.direction)
+        own = design if refit else shape._trained(design, rows.y, weights, rows.used)
+        curve, status = shape.solve(own, rows.y, weights, choice.L, choice.direction)
         return Solution(curve, jnp.asarray(status, jnp.int32))
 
     if refit or len(train) == 1:

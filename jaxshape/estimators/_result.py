@@ -15,6 +15,7 @@ from jaxshape._base.padding import pad_rows, padded_size
 from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
 from jaxshape._base.status import Status, failed
 from jaxshape._base.units import Unit, Wide
+from jaxshape.estimators import _parts
 from jaxshape.estimators._inputs import Columns
 from jaxshape.estimators._summary import summary_lines
 from jaxshape.shapes._landscape import over_folds
@@ -81,6 +82,24 @@ class Fit:
     def converged(self) -> Bool[Array, "*batch"]:
         """Whether the status is `Status.OK`."""
         return self.status == int(Status.OK)
+
+    @property
+    def intercept(self) -> Float[Array, "*batch"]:
+        """For `Additive` and `MultiIndex`: the constant to which the components add."""
+        return over_fits(_parts.intercept, self)
+
+    @property
+    def index(self) -> Float[Array, "*batch m d"]:
+        """For `MultiIndex`: the unit directions. Link i is a function of `x @ index[i]`."""
+        return over_fits(_parts.index, self)
+
+    def components(self, x: Any) -> Float[Array, "... terms"]:
+        """For `Additive` and `MultiIndex`: each term of the sum at new points, in the units of y.
+
+        Each has weighted mean zero over the rows that were fitted. `x` is as in `predict`, and the
+        result has one more axis, last, whose sum is the prediction less `intercept`.
+        """
+        return jnp.moveaxis(at_points(_components, self, x), self.status.ndim, -1)
 
     def __call__(self, x: Any) -> Float[Array, "..."]:
         """The same as `predict(self, x)`."""
@@ -159,6 +178,11 @@ def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tu
 def over_fits(function: Any, fit: Fit, *batched: Any) -> Any:
     """Apply a function of one fit across the batch axes."""
     return functools.reduce(lambda f, _: jax.vmap(f), fit.status.shape, function)(fit, *batched)
+
+
+@jax.jit
+def _components(fit: Fit, points: Wide) -> Array:
+    return over_fits(lambda fit: _parts.components(fit, points), fit)
 
 
 @jax.jit

@@ -88,7 +88,9 @@ class Monotone(Univariate):
         return 1
 
     def solve(self, design: Axis, y: Array, weights: Array, L: Array, direction: Array) -> Solution:
-        points = Points.of(design, weights)
+        return self._solve_on(Points.of(design, weights), y, L, direction)
+
+    def _solve_on(self, points: Points, y: Array, L: Array, direction: Array) -> Solution:
         values = direction * pool(direction * points.means(y), points.weights, points.x, L).values(
             L
         )
@@ -105,6 +107,19 @@ class Monotone(Univariate):
         if self.interpolation == "step":
             return _Stencil(cell, None, after - inside)
         return _Stencil(cell, divide(after - inside, after - take(knots, cell - 1)), None)
+
+    def _smoother(
+        self, design: Axis, x: Array, weights: Array, most: int | None
+    ) -> tuple[Points, _Stencil]:
+        points = Points.of(design, weights, most)
+        return points, self._stencil(points.x, points.row_cells(), x)
+
+    def _smooth(
+        self, smoother: tuple[Points, _Stencil], start: object, y: Array, L: Array, direction: Array
+    ) -> tuple[Solution, Array]:
+        points, stencil = smoother
+        solution = self._solve_on(points, y, L, direction)
+        return solution, stencil.read(solution.curve.values, solution.curve.fall)
 
     def _along(
         self,

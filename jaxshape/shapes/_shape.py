@@ -117,6 +117,43 @@ class Shape(abc.ABC):
         """Each row's weighted loss."""
         return weights * (y - self.evaluate(curve, x)) ** 2
 
+    def _design(self, x: Array, y: Array, weights: Array) -> PyTree:
+        """`prepare`, for a shape that learns its design from y too."""
+        return self.prepare(x, weights > 0)
+
+    def _trained(self, design: PyTree, y: Array, train: Array, used: Array) -> PyTree:
+        """Such a design, learnt again from the training rows."""
+        return design
+
+    def _smoother(self, design: PyTree, x: Array, weights: Array, most: int | None) -> PyTree:
+        """The work that many fits to changing y share. At most `most` rows have weight."""
+        return design, x, weights
+
+    def _smooth(
+        self, smoother: PyTree, start: PyTree | None, y: Array, L: Array, direction: Array
+    ) -> tuple[Solution, Float[Array, " n"]]:
+        """One of those fits, and its values at all the rows. `start` is as in `_solve_from`."""
+        design, x, weights = smoother
+        problem = design, y, weights, L, direction
+        solution = self.solve(*problem) if start is None else self._solve_from(start, *problem)
+        return solution, self.evaluate(solution.curve, x)
+
+    def _components(self, curve: PyTree, x: Array) -> Float[Array, "terms m"]:
+        """The centred terms of a sum, at new points."""
+        raise self._lacks("components", "Additive or MultiIndex")
+
+    def _intercept(self, curve: PyTree) -> Float[Array, ""]:
+        raise self._lacks("intercept", "Additive or MultiIndex")
+
+    def _index(self, curves: PyTree) -> Float[Array, "m d"]:
+        """The unit directions of the mean of these curves."""
+        raise self._lacks("index", "MultiIndex")
+
+    def _lacks(self, part: str, others: str) -> AttributeError:
+        return AttributeError(
+            f"A fit of {type(self).__name__} has no {part}. For that, fit with shape {others}."
+        )
+
     def _solve_from(
         self, start: PyTree, design: PyTree, y: Array, weights: Array, L: Array, direction: Array
     ) -> Solution:
