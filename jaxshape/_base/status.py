@@ -78,7 +78,7 @@ def worst(*statuses: ArrayLike) -> Int[Array, ""]:
     return functools.reduce(jnp.maximum, (jnp.max(jnp.asarray(s, jnp.int32)) for s in statuses))
 
 
-def failed(status: Int[Array, "*batch"]) -> Array:
+def failed(status: Array | np.ndarray) -> Array | np.ndarray:
     """Whether a result is void, and not merely approximate."""
     return status > int(Status.NOT_CONVERGED)
 

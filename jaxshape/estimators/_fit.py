@@ -85,6 +85,7 @@ def fit_data(
     """`fit`, for rows that have been read. It leaves a bad status to its caller."""
     check_selector(select)
     check_flag("refit", refit)
+    check_own_choice(shape, L=L is not None, select=select != Mean(), refit=not refit, split=not (isinstance(split, Holdout) and split == Holdout()))
     key = read_key(key)
     size = eager_size(shape, data, split)
     sample = data.sample(shape.univariate, size)
@@ -106,6 +107,7 @@ def fit_path(x: Any, y: Any, Ls: Any, shape: Shape | None = None, *, weights: An
     [[1.0, 1.0], [1.5, 0.5], [2.0, 0.0]]
     """
     data, shape = read_problem(x, y, weights, shape)
+    check_own_choice(shape, Ls=True)
     Ls = read_Ls("Ls", Ls, shape._L_shape(data.x.shape[1]), many=True)
     result = fit_given(data.sample(shape.univariate, eager_size(shape, data)), shape, Ls, many=True)
     report(result.status)
@@ -118,6 +120,14 @@ def read_problem(x: Any, y: Any, weights: Any, shape: Shape | None) -> tuple[Dat
         shape = Monotone() if data.x.shape[1] == 1 else Additive()
     check_shape(shape, data)
     return data, shape
+
+
+def check_own_choice(shape: Shape, **given: bool) -> None:
+    if shape._own_choice and any(given.values()):
+        raise ValueError(
+            f"{type(shape).__name__} splits the rows and chooses L itself, so it takes no "
+            f"{max(given, key=given.__getitem__)}=. Leave that out, or name a shape such as js.Convex()."
+        )
 
 
 def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
@@ -158,6 +168,35 @@ def _choose_and_solve(
     sample: Sample, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, *, refit: bool
 ) -> Fit:
     rows = Standard.of(sample, shape)
+    if shape._own_choice:
+        units = rows.x_unit, rows.y_unit
+        solution, choice = shape._combine(rows.x, rows.y, rows.weights, units, key)
+        solutions = jax.tree.map(lambda a: jnp.asarray(a)[None], solution)
+        too_few = rows.count < split._least_rows
+    else:
+        solutions, choice, too_few = _split_and_choose(rows, shape, select, split, key, refit)
+    loss, scores = (times_two_to(a, 2 * rows.y_unit.exponent) for a in (choice.loss, choice.scores))
+    status = worst(
+        choice.status,
+        flag(too_few, Status.TOO_FEW_ROWS),
+        flag(~jnp.isfinite(choice.loss), Status.OVERFLOW),
+    )
+    L = times_two_to(choice.L, rows.exponent)
+    return _assemble(
+        shape,
+        rows,
+        solutions,
+        L,
+        choice.direction,
+        Selection(loss, choice.candidates, scores),
+        status,
+    )
+
+
+def _split_and_choose(
+    rows: Standard, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, refit: bool
+) -> tuple[Solution, Choice, Array]:
+    """The solutions whose mean is the fit; the choice behind them; and whether rows were too few."""
     design = shape._design(rows.x, rows.y, rows.weights)
     folds = split._folds(key, rows.used)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
@@ -188,22 +227,7 @@ def _choose_and_solve(
             loss=jnp.average(choice.loss, weights=lax.stop_gradient(test).sum(axis=1))
         )
 
-    loss, scores = (times_two_to(a, 2 * rows.y_unit.exponent) for a in (choice.loss, choice.scores))
-    status = worst(
-        choice.status,
-        flag(too_few, Status.TOO_FEW_ROWS),
-        flag(~jnp.isfinite(choice.loss), Status.OVERFLOW),
-    )
-    L = times_two_to(choice.L, rows.exponent)
-    return _assemble(
-        shape,
-        rows,
-        solutions,
-        L,
-        choice.direction,
-        Selection(loss, choice.candidates, scores),
-        status,
-    )
+    return solutions, choice, too_few
 
 
 def _assemble(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, flag, report, worst
 from jaxshape._base.units import Wide, standard_weights
-from jaxshape.estimators._fit import eager_size, fit_chosen, read_problem
+from jaxshape.estimators._fit import check_own_choice, eager_size, fit_chosen, read_problem
 from jaxshape.estimators._inputs import Sample, check_selector, read_key
 from jaxshape.estimators._result import Fit, at_points, evaluate
 from jaxshape.selection._mean import Mean
@@ -62,6 +62,7 @@ def confidence_interval(
     batches = _batches_for(level)
     data, shape = read_problem(x, y, weights, shape)
     check_selector(select)
+    check_own_choice(shape, select=select != Mean())
     used = data.used()
     rows, least = len(data.y) if used is None else int(used.sum()), batches * _SPLIT._least_rows
     if rows < least:

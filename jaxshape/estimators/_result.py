@@ -85,7 +85,7 @@ class Fit:
 
     @property
     def intercept(self) -> Float[Array, "*batch"]:
-        """For `Additive` and `MultiIndex`: the constant to which the components add."""
+        """For a sum of terms: the constant to which the components add."""
         return over_fits(_parts.intercept, self)
 
     @property
@@ -93,8 +93,14 @@ class Fit:
         """For `MultiIndex`: the unit directions. Link i is a function of `x @ index[i]`."""
         return over_fits(_parts.index, self)
 
+    @property
+    def mixture(self) -> Any:
+        """For `Auto`: a `Mixture`, with each member's order, direction, L and weight."""
+        only = jax.tree.map(lambda a: a[(slice(None),) * self.status.ndim + (0,)], self._curves)
+        return self.shape._mixture(only)
+
     def components(self, x: Any) -> Float[Array, "... terms"]:
-        """For `Additive` and `MultiIndex`: each term of the sum at new points, in the units of y.
+        """For `Additive`, `MultiIndex` and `Auto`: each term at new points, in the units of y.
 
         Each has weighted mean zero over the rows that were fitted. `x` is as in `predict`, and the
         result has one more axis, last, whose sum is the prediction less `intercept`.

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxshape._base.reading import is_traced
-from jaxshape._base.status import Status
+from jaxshape._base.status import Status, failed
 from jaxshape.estimators._inputs import Columns
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ def summary_lines(fit: "Fit", loss: str = "held-out MSE") -> list[tuple[str, str
     lines.append(("L", show(fit.L, ".4g") + (" (given)" if fit.selection is None else "")))
     if fit.selection is not None:
         lines.append((loss, show(fit.selection.loss, ".4g")))
+    if not batched and not failed(status):
+        lines += fit.shape._details(jax.tree.map(lambda a: np.asarray(a)[0], fit._curves))
     return [*lines, ("status", describe_status(status))]
 
 

@@ -24,7 +24,7 @@ def _mixed(word: Array) -> Array:
     return (word ^ (word >> 13)) * jnp.uint32(0x9E3779B1)
 
 
-def _salts(key: PRNGKeyArray, stream: int) -> Array:
+def _salts(key: PRNGKeyArray, stream: int | Array) -> Array:
     """A word for each half round. Hashing the key compiles far faster than `jax.random.bits`."""
     salts = jnp.arange(1, 2 * _ROUNDS + 1, dtype=jnp.uint32) + 2 * _ROUNDS * stream
     for word in jax.random.key_data(key):
@@ -42,7 +42,7 @@ def _shifted(value: Array, other: Array, salt: Array, size: Array) -> Array:
 
 
 def shuffle(
-    key: PRNGKeyArray, chosen: Bool[Array, " n"], stream: int = 0
+    key: PRNGKeyArray, chosen: Bool[Array, " n"], stream: int | Array = 0
 ) -> tuple[Int[Array, " n"], Int[Array, ""]]:
     """A distinct random place in `0, ..., count - 1` for each chosen row, and that count.
 

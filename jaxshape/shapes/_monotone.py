@@ -31,7 +31,7 @@ from jaxshape.shapes._univariate import Univariate
 T = TypeVar("T")
 
 
-class _Curve(NamedTuple):
+class MonotoneCurve(NamedTuple):
     x: Float[Array, " m"]
     values: Float[Array, " m"]
     fall: Float[Array, ""]  # minus the slope between steps: L, signed by the direction
@@ -94,9 +94,9 @@ class Monotone(Univariate):
         values = direction * pool(direction * points.means(y), points.weights, points.x, L).values(
             L
         )
-        return Solution(_Curve(self._widened(points.x), self._widened(values), direction * L))
+        return Solution(MonotoneCurve(self._widened(points.x), self._widened(values), direction * L))
 
-    def evaluate(self, curve: _Curve, x: Float[Array, " m"]) -> Float[Array, " m"]:
+    def evaluate(self, curve: MonotoneCurve, x: Float[Array, " m"]) -> Float[Array, " m"]:
         cell = count_below(curve.x, jnp.minimum(x, curve.x[-1]))
         return self._stencil(curve.x, cell, x).read(curve.values, curve.fall)
 
@@ -123,7 +123,7 @@ class Monotone(Univariate):
 
     def _along(
         self,
-        summarise: Callable[[_Curve], T],
+        summarise: Callable[[MonotoneCurve], T],
         design: Axis,
         y: Array,
         weights: Array,

@@ -89,6 +89,14 @@ class Shape(abc.ABC):
     # The rest is how the estimators drive a shape. Built-in shapes override these where they have
     # a vector L or a faster way; they are not part of the public protocol.
 
+    # Whether the shape splits the rows and chooses for itself, in `_combine`.
+    _own_choice = False
+
+    def _combine(
+        self, x: Array, y: Array, weights: Array, units: tuple[Unit, Unit], key: Array
+    ) -> tuple[Solution, Choice]:
+        raise NotImplementedError
+
     def _check(self, rows: int, columns: int) -> None:
         """Raise if the shape cannot fit data of this size."""
         return
@@ -140,14 +148,21 @@ class Shape(abc.ABC):
 
     def _components(self, curve: PyTree, x: Array) -> Float[Array, "terms m"]:
         """The centred terms of a sum, at new points."""
-        raise self._lacks("components", "Additive or MultiIndex")
+        raise self._lacks("components", "Additive, MultiIndex or Auto")
 
     def _intercept(self, curve: PyTree) -> Float[Array, ""]:
-        raise self._lacks("intercept", "Additive or MultiIndex")
+        raise self._lacks("intercept", "Additive, MultiIndex or Auto")
 
     def _index(self, curves: PyTree) -> Float[Array, "m d"]:
         """The unit directions of the mean of these curves."""
         raise self._lacks("index", "MultiIndex")
+
+    def _mixture(self, curve: PyTree) -> PyTree:
+        raise self._lacks("mixture", "Auto")
+
+    def _details(self, curve: PyTree) -> list[tuple[str, str]]:
+        """Further lines for the summary of one fit."""
+        return []
 
     def _lacks(self, part: str, others: str) -> AttributeError:
         return AttributeError(
