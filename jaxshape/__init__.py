@@ -1,11 +1,16 @@
 """Exact, batched, tuning-free shape-restricted regression in JAX."""
 
-from jaxshape import plot, project
+from jaxshape import plot, project, scenarios
 from jaxshape._base.status import ConvergenceWarning, Status
+from jaxshape.estimators._auto import Auto, Mixture
 from jaxshape.estimators._density import Density, fit_density
 from jaxshape.estimators._fit import fit, fit_path
 from jaxshape.estimators._interval import confidence_interval
 from jaxshape.estimators._result import Fit, Selection, predict
+from jaxshape.montecarlo._host import OnHost
+from jaxshape.montecarlo._scenario import Scenario
+from jaxshape.montecarlo._simulate import simulate
+from jaxshape.montecarlo._study import Slope, Study
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._splits import CrossFit, Holdout, InSample
@@ -19,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Additive",
+    "Auto",
     "ConvergenceWarning",
     "Convex",
     "CrossFit",
@@ -29,12 +35,17 @@ __all__ = [
     "KMonotone",
     "Mean",
     "MedianOfMeans",
+    "Mixture",
     "Monotone",
     "MultiIndex",
+    "OnHost",
+    "Scenario",
     "Selection",
     "Shape",
+    "Slope",
     "Solution",
     "Status",
+    "Study",
     "confidence_interval",
     "fit",
     "fit_density",
@@ -42,4 +53,6 @@ __all__ = [
     "plot",
     "predict",
     "project",
+    "scenarios",
+    "simulate",
 ]

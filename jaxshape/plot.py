@@ -1,5 +1,8 @@
 """Pictures of fits and studies. Each takes `ax` and returns its axes. They need matplotlib."""
 
+from jaxshape.interop._plot_components import components
+from jaxshape.interop._plot_density import density
 from jaxshape.interop._plot_fits import fit, selection, surface
+from jaxshape.interop._plot_rates import rates
 
-__all__ = ["fit", "selection", "surface"]
+__all__ = ["components", "density", "fit", "rates", "selection", "surface"]

@@ -85,7 +85,13 @@ def fit_data(
     """`fit`, for rows that have been read. It leaves a bad status to its caller."""
     check_selector(select)
     check_flag("refit", refit)
-    check_own_choice(shape, L=L is not None, select=select != Mean(), refit=not refit, split=not (isinstance(split, Holdout) and split == Holdout()))
+    check_own_choice(
+        shape,
+        L=L is not None,
+        select=select != Mean(),
+        refit=not refit,
+        split=not (isinstance(split, Holdout) and split == Holdout()),
+    )
     key = read_key(key)
     size = eager_size(shape, data, split)
     sample = data.sample(shape.univariate, size)

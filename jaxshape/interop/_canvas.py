@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxshape._base.extras import require
-from jaxshape._base.reading import Kind
+from jaxshape._base.reading import Kind, as_vector, read_numbers
 from jaxshape._base.status import Status, failed
+from jaxshape.estimators._result import Fit, read_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,3 +75,22 @@ def check_single(result: Any, kind: type, name: str) -> None:
         raise ValueError(
             f"{name} failed, so there is nothing to draw. {Status(int(status)).message}"
         )
+
+
+def finite_rows(fit: Fit, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The finite rows, with x as a matrix in the fit's order of columns."""
+    points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
+    keep = np.isfinite(points).all(axis=1)
+    values = None if y is None else np.asarray(as_vector("y", read_numbers("y", y)), np.float64)
+    if values is not None:
+        if len(values) != len(points):
+            raise ValueError(f"x has {len(points)} rows but y has {len(values)}.")
+        keep &= np.isfinite(values)
+    if not keep.any():
+        raise ValueError("x has no finite row to draw.")
+    return points[keep], None if values is None else values[keep]
+
+
+def names(fit: Fit) -> list[str]:
+    given = fit._columns.names
+    return [name or ("x" if len(given) == 1 else f"x[{j}]") for j, name in enumerate(given)]

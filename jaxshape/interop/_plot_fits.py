@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshape._base.reading import as_vector, read_numbers
+from jaxshape._base.reading import read_numbers
+from jaxshape.estimators._density import Density
 from jaxshape.estimators._result import Fit, read_points
 from jaxshape.interop import _canvas as canvas
 
@@ -13,25 +14,6 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS = 2000
 _SURFACE_POINTS = 80
-
-
-def _rows(fit: Fit, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The finite rows, with x as a matrix in the fit's order of columns."""
-    points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
-    keep = np.isfinite(points).all(axis=1)
-    values = None if y is None else np.asarray(as_vector("y", read_numbers("y", y)), np.float64)
-    if values is not None:
-        if len(values) != len(points):
-            raise ValueError(f"x has {len(points)} rows but y has {len(values)}.")
-        keep &= np.isfinite(values)
-    if not keep.any():
-        raise ValueError("x has no finite row to draw.")
-    return points[keep], None if values is None else values[keep]
-
-
-def _names(fit: Fit) -> list[str]:
-    names = fit._columns.names
-    return [name or ("x" if len(names) == 1 else f"x[{j}]") for j, name in enumerate(names)]
 
 
 def _grid(values: np.ndarray) -> np.ndarray:
@@ -67,7 +49,7 @@ def fit(
             f"fit has {len(fit._columns.names)} columns, and a curve or an interval needs one. "
             "Use js.plot.surface for two, or js.plot.components."
         )
-    (points, values), (kind,) = _rows(fit, x, y), fit._columns.kinds
+    (points, values), (kind,) = canvas.finite_rows(fit, x, y), fit._columns.kinds
     band = None if interval is None else _read_band(fit, interval)
     ax = canvas.axes(ax)
     if values is not None:
@@ -77,7 +59,7 @@ def fit(
         ax.fill_between(canvas.shown(at, kind), lower, upper, color=canvas.SKY, alpha=0.45, lw=0)
     grid = _grid(points[:, 0])
     ax.plot(canvas.shown(grid, kind), np.asarray(fit(grid)), color=canvas.BLUE, lw=1.5)
-    canvas.label(ax, _names(fit)[0], fit._columns.response or "y")
+    canvas.label(ax, canvas.names(fit)[0], fit._columns.response or "y")
     canvas.tick_dates(ax.xaxis, kind)
     return ax
 
@@ -102,7 +84,7 @@ def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes"
     canvas.check_single(fit, Fit, "fit")
     if len(fit._columns.names) != 2:
         raise ValueError(f"A surface needs a fit of two columns, not {len(fit._columns.names)}.")
-    (points, values), kinds = _rows(fit, x, y), fit._columns.kinds
+    (points, values), kinds = canvas.finite_rows(fit, x, y), fit._columns.kinds
     sides = [np.linspace(column.min(), column.max(), _SURFACE_POINTS) for column in points.T]
     heights = np.asarray(fit(np.stack(np.meshgrid(*sides), axis=-1)))
     ax = canvas.axes(ax)
@@ -114,20 +96,26 @@ def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes"
     size = np.clip(400 / np.sqrt(len(points)), 2, 20)
     ax.scatter(across, up, s=size, edgecolors="black", linewidths=0.2, **style)
     ax.figure.colorbar(filled, ax=ax).set_label(fit._columns.response or "y", parse_math=False)
-    canvas.label(ax, *_names(fit))
+    canvas.label(ax, *canvas.names(fit))
     canvas.tick_dates(ax.xaxis, kinds[0])
     canvas.tick_dates(ax.yaxis, kinds[1])
     return ax
 
 
-def selection(fit: Any, ax: "Axes | None" = None) -> "Axes":
+def selection(fit: Fit | Density, ax: "Axes | None" = None) -> "Axes":
     """The score of each candidate L, with the choice marked: a curve for each fold or entry of L.
+
+    For `Auto` it shows the weight of each order and direction.
 
     >>> x = np.linspace(0, 1, 50)
     >>> js.plot.selection(js.fit(x, np.sin(6 * x))).get_xlabel()
     'L'
     """
+    if isinstance(fit, Density):
+        fit = fit._fit
     canvas.check_single(fit, Fit, "fit")
+    if hasattr(fit, "mixture"):
+        return _weights(fit, canvas.axes(ax))
     if fit.selection is None:
         raise ValueError("fit was given its L, so nothing was searched. Fit without L=.")
     candidates, scores = (
@@ -140,7 +128,7 @@ def selection(fit: Any, ax: "Axes | None" = None) -> "Axes":
     for k, (Ls, values, L) in enumerate(zip(candidates, scores, chosen, strict=True)):
         order, colour = np.argsort(Ls), canvas.COLOURS[k % len(canvas.COLOURS)]
         name = (
-            f"{_names(fit)[k]}: L"
+            f"{canvas.names(fit)[k]}: L"
             if named and len(chosen) > 1
             else "L"
             if len(chosen) == 1
@@ -157,7 +145,7 @@ def selection(fit: Any, ax: "Axes | None" = None) -> "Axes":
             label=f"{name} = {L:.3g}",
         )
         ax.plot(L, values[np.argmin(np.abs(Ls - L))], "o", color=colour, markeredgecolor="black")
-    _focus(ax, candidates, scores, float(fit.selection.loss), float(np.abs(chosen).max()))
+    _focus(ax, candidates, scores, abs(float(fit.selection.loss)), float(np.abs(chosen).max()))
     canvas.label(
         ax, "L" + (" (per second)" if "date" in fit._columns.kinds else ""), "held-out score"
     )
@@ -182,3 +170,18 @@ def _focus(ax: "Axes", candidates: np.ndarray, scores: np.ndarray, loss: float, 
         ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(size)))
     if height > 0 and np.ptp(candidates) > 0:
         ax.set_xlim(candidates.min(), candidates.max())
+
+
+def _weights(fit: Fit, ax: "Axes") -> "Axes":
+    order, direction, _, weight = map(np.atleast_2d, fit.mixture)
+    names, filled = canvas.names(fit), np.zeros(len(weight))
+    for number, k in enumerate(np.unique(order)):
+        for sign, hatch in (1, ""), (-1, "///"):
+            share = np.sum(weight, axis=1, where=(order == k) & (direction == sign))
+            style = {"color": canvas.COLOURS[number], "hatch": hatch, "edgecolor": "white"}
+            ax.barh(range(len(names)), share, left=filled, label=f"k={k} {sign:+d}", **style)
+            filled += share
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    canvas.label(ax, "weight", "")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax

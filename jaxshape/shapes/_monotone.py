@@ -94,7 +94,9 @@ class Monotone(Univariate):
         values = direction * pool(direction * points.means(y), points.weights, points.x, L).values(
             L
         )
-        return Solution(MonotoneCurve(self._widened(points.x), self._widened(values), direction * L))
+        return Solution(
+            MonotoneCurve(self._widened(points.x), self._widened(values), direction * L)
+        )
 
     def evaluate(self, curve: MonotoneCurve, x: Float[Array, " m"]) -> Float[Array, " m"]:
         cell = count_below(curve.x, jnp.minimum(x, curve.x[-1]))

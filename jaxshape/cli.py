@@ -1,0 +1,238 @@
+"""The `jaxshape` command."""
+
+import argparse
+import csv
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxshape import __version__, scenarios
+from jaxshape.estimators._auto import Auto
+from jaxshape.estimators._density import fit_density
+from jaxshape.estimators._fit import fit
+from jaxshape.montecarlo._scenario import DensityScenario, Scenario
+from jaxshape.montecarlo._simulate import simulate
+from jaxshape.montecarlo._study import Study
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._median_of_means import MedianOfMeans
+from jaxshape.shapes._additive import Additive
+from jaxshape.shapes._k_monotone import Convex, KMonotone
+from jaxshape.shapes._monotone import Monotone
+from jaxshape.studies._demo import run_demo
+
+__all__: list[str] = []
+
+_NOISES: dict[str, Callable[..., Any]] = {
+    "normal": scenarios.normal,
+    "t": scenarios.student_t,
+    "pareto": scenarios.pareto,
+    "sub-weibull": scenarios.sub_weibull,
+    "contaminated": lambda fraction=0.01, scale=0.1: scenarios.contaminated(
+        scenarios.normal(scale), fraction
+    ),
+}
+_SCENARIOS = [
+    *(f"{kind}{i}" for kind in ("univariate", "additive") for i in range(1, 5)),
+    "laplace",
+    "exponential",
+]
+_SHAPES: dict[str, Callable[..., Any]] = {
+    "monotone": Monotone,
+    "convex": Convex,
+    "k-monotone": KMonotone,
+    "auto": Auto,
+}
+_SELECTORS: dict[str, Callable[..., Any]] = {"mean": Mean, "median-of-means": MedianOfMeans}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            options.run(options)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        _tell(" ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
+        return 1
+    except KeyboardInterrupt:
+        resumable = getattr(options, "checkpoint", None)
+        _tell("interrupted." + (" Run the same command to resume." if resumable else ""))
+        return 130
+    return 0
+
+
+def _tell(message: str) -> None:
+    print(f"jaxshape: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxshape", description="Shape-restricted regression in JAX."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxshape {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="fit real data, draw it, and time a thousand fits")
+    demo.add_argument(
+        "--picture", type=_new_file, default="fit.png", help="where to draw (default: fit.png)"
+    )
+    demo.set_defaults(run=lambda options: run_demo(options.picture))
+
+    study = commands.add_parser(
+        "simulate",
+        help="run a Monte Carlo study of a named scenario",
+        description="Run a Monte Carlo study. Parameters follow a name, as in "
+        "univariate2:m=5,beta=0, t:df=3,scale=0.2, k-monotone:k=3 or monotone:direction=increasing.",
+    )
+    add = study.add_argument
+    add(
+        "scenario",
+        type=_named({name: getattr(scenarios, name) for name in _SCENARIOS}),
+        help=", ".join(_SCENARIOS),
+    )
+    add(
+        "--shape",
+        type=_named(_SHAPES),
+        help=", ".join(_SHAPES) + "; for each column (default: monotone)",
+    )
+    add(
+        "--select",
+        type=_named(_SELECTORS),
+        default="mean",
+        help=", ".join(_SELECTORS) + " (default: mean)",
+    )
+    add("--noise", type=_named(_NOISES), help=", ".join(_NOISES) + " (default: normal:scale=0.1)")
+    add("--heteroscedastic", action="store_true", help="scale the noise by 0.25 + 1.5 x")
+    add("--sizes", type=_count, nargs="+", default=[1000], metavar="N", help="rows (default: 1000)")
+    add("--replications", type=_count, default=300, metavar="R", help="(default: 300)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--csv", type=_new_file, metavar="FILE", help="write a row for each replication")
+    _add_run_options(study)
+    study.set_defaults(run=_simulate)
+    return parser
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--precision", choices=["float32", "float64"], default="float64", help="(default: float64)")
+    add(
+        "--devices",
+        type=_count,
+        metavar="D",
+        help="(default: every accelerator, or every CPU core)",
+    )
+    add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    add("--checkpoint", type=Path, metavar="FOLDER", help="save progress here, and resume from it")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def _count(text: str) -> int:
+    """A whole number above zero, which may be written as 1e6."""
+    try:
+        if float(text) >= 1 and float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+
+
+def _new_file(text: str) -> Path:
+    """A path that can be written, which is better known before a long run than after it."""
+    path = Path(text)
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(f"cannot write the file {text!r}")
+    return path
+
+
+def _literal(text: str) -> int | float | str:
+    for kind in int, float:
+        try:
+            return kind(text)  # type: ignore[no-any-return]
+        except ValueError:
+            continue
+    return text
+
+
+def _named(makers: dict[str, Callable[..., Any]]) -> Callable[[str], Any]:
+    """A parser of `name:option=value,...`."""
+
+    def parse(text: str) -> Any:
+        name, _, rest = text.partition(":")
+        if name not in makers:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(makers)}")
+        given = dict(item.partition("=")[::2] for item in rest.split(",") if item)
+        allowed = [p for p in inspect.signature(makers[name]).parameters if p != "noise"]
+        if unknown := [option for option in given if option not in allowed]:
+            raise argparse.ArgumentTypeError(
+                f"{name} has no parameter {unknown[0]!r}; it takes {', '.join(allowed) or 'none'}"
+            )
+        try:
+            return makers[name](**{option: _literal(value) for option, value in given.items()})
+        except (ValueError, TypeError) as error:
+            raise argparse.ArgumentTypeError(f"{text}: {error}") from error
+
+    return parse
+
+
+def _start_jax(options: argparse.Namespace) -> Mesh:
+    """Set JAX up, before its first use. Each CPU core serves as a device."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_enable_x64", options.precision == "float64")
+    jax.config.update("jax_num_cpu_devices", options.devices or cores)
+    if options.distributed:
+        jax.distributed.initialize()
+    if (options.devices or 0) > jax.local_device_count():
+        raise ValueError(
+            f"--devices is {options.devices}, but there are {jax.local_device_count()}."
+        )
+    return Mesh(
+        np.array(jax.devices()[: None if options.distributed else options.devices]), ("devices",)
+    )
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    scenario: Scenario = options.scenario
+    if isinstance(scenario, DensityScenario):
+        if options.shape or options.noise or options.heteroscedastic:
+            raise ValueError("A density scenario takes no --shape, --noise or --heteroscedastic.")
+        name, estimator = "density", functools.partial(fit_density, select=options.select)
+    else:
+        noise = options.noise or scenario.noise
+        noise = scenarios.heteroscedastic(noise) if options.heteroscedastic else noise
+        scenario = Scenario(scenario.truth, scenario.dim, noise=noise)
+        shape = options.shape or Monotone()
+        shape = Additive(shape) if scenario.dim and shape.univariate else shape
+        name = type(shape).__name__
+        estimator = functools.partial(fit, shape=shape, select=options.select)  # type: ignore[arg-type]
+    study = simulate(
+        scenario,
+        {name: estimator},
+        options.sizes,
+        options.replications,
+        options.seed,
+        mesh=_start_jax(options),
+        checkpoint=options.checkpoint,
+        progress=not options.quiet,
+    )
+    if jax.process_index() == 0:
+        print(study)
+        if options.csv:
+            _write_csv(options.csv, study)
+
+
+def _write_csv(path: Path, study: Study) -> None:
+    (table,) = study._tables()
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(table)
+        writer.writerows(zip(*table.values(), strict=True))

@@ -1,0 +1,1 @@
+"""Scenarios, replication, sharding, checkpoints and results. Public names are in `jaxshape`."""

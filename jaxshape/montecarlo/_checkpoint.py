@@ -1,0 +1,64 @@
+"""A folder of finished chunks. Each is a file of its own, which is written once."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
+from jaxshape.montecarlo._replicate import Records
+
+_KIND = "checkpoint"
+
+
+class Chunk(NamedTuple):
+    n: int
+    start: int
+    records: Records
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.records["data"])
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, settings: dict[str, str]) -> None:
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self._settings = folder, settings
+
+    def chunks(self) -> Iterator[Chunk]:
+        """What is saved. Raises if it was saved under other settings."""
+        for path in sorted(self.folder.glob("n*-r*.npz")):
+            try:
+                header, records = read_archive(path)
+            except DamagedFileError as error:
+                message = f"Ignoring a chunk, which is computed again if it is missing: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                continue
+            if header.get("kind") != _KIND:
+                raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")
+            self._check(header["settings"])
+            yield Chunk(header["n"], header["start"], records)
+
+    def save(self, chunk: Chunk) -> None:
+        header = {"kind": _KIND, "settings": self._settings, "n": chunk.n, "start": chunk.start}
+        path = self.folder / f"n{chunk.n}-r{chunk.start:010}.npz"
+        try:
+            write_archive(path, header, chunk.records)
+        except OSError as error:
+            error.add_note("The checkpoint's earlier chunks are intact: mend this, and run again.")
+            raise
+
+    def refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.folder} is of another study: {difference}. "
+            "Restore its settings, or use a new folder."
+        )
+
+    def _check(self, saved: dict[str, str]) -> None:
+        for path in self._settings | saved:
+            was, now = (settings.get(path, "unset") for settings in (saved, self._settings))
+            if was != now:
+                raise self.refusal(f"{path} was {was}, and is now {now}")

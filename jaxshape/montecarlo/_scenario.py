@@ -1,0 +1,126 @@
+"""What a study draws, and how it measures the risk of a fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxshape._base.checks import check_count
+from jaxshape._base.ordering import argsort
+from jaxshape._base.scans import take
+from jaxshape.montecarlo._noise import NORMAL, Noise, check_noise
+
+# A design's quantiles come from a sorted sample of this many times the test points.
+_POOL = 10
+
+
+def _strata(key: PRNGKeyArray, n: int, test_points: int) -> Float[Array, " m"]:
+    """One random level in each of m equal parts of (0, 1): an unbiased quadrature.
+
+    m is large enough that its error is no more than that of `test_points` independent points, for
+    a squared error that wiggles n times or has a spike of width 1 / n.
+    """
+    needed = max((n * n * test_points) ** (1 / 3), math.sqrt(n * test_points / 2))
+    m = min(math.ceil(needed), test_points)
+    return (jnp.arange(m) + jax.random.uniform(key, (m,))) / m
+
+
+def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    values = jnp.asarray(values)
+    if values.shape != shape:
+        raise ValueError(f"{name} must return shape {shape}, but returned shape {values.shape}.")
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """Data `y = truth(x) + noise`, for `simulate`. The functions are written in JAX.
+
+    Args:
+        truth: From x to the n values of the regression function.
+        dim: The number of columns of x. With None, x has shape (n,).
+        design: From `(key, shape)` to x, as `jax.random.normal` is. By default, uniform on [0, 1].
+        noise: From `(key, x)` to n errors. The default is normal, of standard deviation 0.1.
+
+    >>> x, y = js.Scenario(jnp.sin, design=jax.random.normal).sample(jax.random.key(0), 5)
+    >>> x.shape, y.shape
+    ((5,), (5,))
+    """
+
+    truth: Callable[[Array], Array]
+    dim: int | None = None
+    design: Callable[[PRNGKeyArray, tuple[int, ...]], Array] = jax.random.uniform
+    noise: Noise = NORMAL
+
+    def __post_init__(self) -> None:
+        for name, form in ("truth", "x"), ("design", "(key, shape)"):
+            if not callable(getattr(self, name)):
+                raise TypeError(
+                    f"{name} must be a function of {form}, not {getattr(self, name)!r}."
+                )
+        check_noise("noise", self.noise)
+        if self.dim is not None:
+            check_count("dim", self.dim, 1)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> tuple[Array, ...]:
+        """One data set of n rows, as `(x, y)`."""
+        design_key, noise_key = jax.random.split(key)
+        x = self._draw_x(design_key, n)
+        return x, self._truth_at(x) + _checked("noise", self.noise(noise_key, x), (n,))
+
+    def _draw_x(self, key: PRNGKeyArray, n: int) -> Array:
+        shape = (n,) if self.dim is None else (n, self.dim)
+        return _checked("design", self.design(key, shape), shape).astype(float)
+
+    def _truth_at(self, x: Array) -> Array:
+        return _checked("truth", self.truth(x), x.shape[:1])
+
+    def _quantiles(self, key: PRNGKeyArray, test_points: int) -> Array | None:
+        """For a univariate design of unknown law, a large sorted sample of it, drawn once."""
+        if self.dim is not None or self.design is jax.random.uniform:
+            return None
+        pool = self._draw_x(key, _POOL * test_points)
+        return take(pool, argsort(pool))
+
+    def _test_points(
+        self, key: PRNGKeyArray, n: int, test_points: int, quantiles: Array | None
+    ) -> Array:
+        if self.dim is not None:
+            return self._draw_x(key, test_points)
+        levels = _strata(key, n, test_points)
+        return (
+            levels if quantiles is None else take(quantiles, (levels * len(quantiles)).astype(int))
+        )
+
+    def _risk(self, points: Array, predictions: Array) -> Float[Array, ""]:
+        return jnp.mean((predictions - self._truth_at(points)) ** 2)
+
+
+# Test points for a density are `_NEAR * sinh(u)` for |u| < `_REACH`: dense at zero, out to +-27.
+_NEAR, _REACH = 0.05, 7.0
+
+
+@dataclasses.dataclass(frozen=True)
+class DensityScenario(Scenario):
+    """Draws x alone, from the density `truth`, which is on the unit scale about zero."""
+
+    def sample(self, key: PRNGKeyArray, n: int) -> tuple[Array, ...]:
+        """One data set of n rows, as `(x,)`."""
+        return (self._draw_x(key, n),)
+
+    def _quantiles(self, key: PRNGKeyArray, test_points: int) -> None:
+        return None
+
+    def _test_points(
+        self, key: PRNGKeyArray, n: int, test_points: int, quantiles: Array | None
+    ) -> Array:
+        return _NEAR * jnp.sinh(_REACH * (2 * _strata(key, n, test_points) - 1))
+
+    def _risk(self, points: Array, predictions: Array) -> Float[Array, ""]:
+        """Squared Hellinger distance: half the integral of the squared difference of roots."""
+        gaps = jnp.sqrt(predictions) - jnp.sqrt(self._truth_at(points))
+        return _REACH * jnp.mean(gaps**2 * jnp.hypot(points, _NEAR))

@@ -1,0 +1,187 @@
+"""Monte Carlo studies: any number of replications, on all devices, resumable."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from jaxshape._base.checks import check_count
+from jaxshape._base.floats import working_dtype
+from jaxshape._base.status import Status
+from jaxshape.estimators._inputs import read_key
+from jaxshape.montecarlo._checkpoint import Checkpoint
+from jaxshape.montecarlo._host import OnHost
+from jaxshape.montecarlo._job import Job
+from jaxshape.montecarlo._ledger import Ledger
+from jaxshape.montecarlo._replicate import Plan
+from jaxshape.montecarlo._scenario import Scenario
+from jaxshape.montecarlo._study import RESERVED, Study
+
+
+def simulate(
+    scenario: Scenario,
+    estimators: Mapping[str, Any],
+    sizes: Sequence[int] = (1000,),
+    replications: int = 300,
+    key: Any = 0,
+    *,
+    statistics: Mapping[str, Callable[..., Any]] | None = None,
+    test_points: int = 100_000,
+    mesh: Mesh | None = None,
+    chunk: int | None = None,
+    memory: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Study:
+    """Fit each estimator to the same fresh data sets, and measure its risk.
+
+    A replication depends only on the key, its size and its number: not on the chunks, the devices,
+    the other replications or an interruption.
+
+    Args:
+        scenario: What to draw.
+        estimators: By name: traceable functions `(x, y, key=...)` that return a function that
+            predicts, such as `js.fit`; or `OnHost` wrappers.
+        sizes: The numbers of rows.
+        replications: How many data sets to draw at each size.
+        key: An int or a JAX key.
+        statistics: By name: traceable functions `(fit, x, y)` whose results are to be recorded.
+        test_points: The risk is at least as exact as the mean over this many fresh points.
+        mesh: The devices to use. The default is all of them, in all processes.
+        chunk: The most replications in one call to the devices. The default adapts to their speed.
+        memory: The bytes that each accelerator may use. The default is a quarter of what it has.
+        checkpoint: A folder in which to save each chunk, and from which to resume.
+        progress: Whether to show a progress bar.
+
+    >>> study = js.simulate(js.scenarios.univariate1(), {"ours": js.fit}, [100], 20, progress=False)
+    >>> study.mse["ours"].shape
+    (1, 20)
+    """
+    plan = _read_plan(scenario, estimators, statistics or {}, test_points)
+    sizes = _read_sizes(sizes)
+    for name, count in ("replications", replications), ("chunk", chunk), ("memory", memory):
+        if count is not None or name == "replications":
+            check_count(name, count, 1)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    mesh = Mesh(
+        np.array(jax.devices()) if mesh is None else mesh.devices.ravel(), ("replications",)
+    )
+    job = Job(plan, _read_seed(key), mesh, replications, chunk, memory)
+    ledger = Ledger(sizes, replications)
+    saved = (
+        None
+        if checkpoint is None
+        else Checkpoint(Path(checkpoint), job.settings | {"sizes": str(sizes)})
+    )
+    if saved is not None:
+        _resume(saved, ledger, job)
+    leads = jax.process_index() == mesh.devices.flat[0].process_index
+    from tqdm.auto import tqdm  # Importing it looks for a notebook, which takes time.
+
+    with tqdm(
+        total=ledger.done.size,
+        initial=int(ledger.done.sum()),
+        unit="rep",
+        disable=not (progress and leads),
+    ) as bar:
+        for n in sizes:
+            bar.set_description(f"n = {n}")
+            for gap in ledger.gaps(n):
+                for finished in job.run(n, *gap):
+                    ledger.add(finished)
+                    if saved is not None and leads:
+                        saved.save(finished)
+                    bar.update(finished.stop - finished.start)
+    if saved is not None and mesh.is_multi_process:
+        multihost_utils.sync_global_devices("the last chunk is saved")
+    study = ledger.study(plan)
+    _warn_of_failures(study, plan)
+    return study
+
+
+def _read_plan(scenario: Any, estimators: Any, statistics: Any, test_points: int) -> Plan:
+    if not isinstance(scenario, Scenario):
+        raise TypeError(
+            f"scenario must be a js.Scenario, such as js.scenarios.univariate1(), not {scenario!r}."
+        )
+    for argument, named in ("estimators", estimators), ("statistics", statistics):
+        if not isinstance(named, Mapping) or not all(isinstance(name, str) for name in named):
+            raise TypeError(f"{argument} must be a dict from names to functions, not {named!r}.")
+        for name, function in named.items():
+            if not callable(function) and not (
+                isinstance(function, OnHost) and named is estimators
+            ):
+                raise TypeError(
+                    f"{argument}[{name!r}] must be a function, not {function!r}. Give a shape with "
+                    "functools.partial(js.fit, shape=...), and a scikit-learn model with js.OnHost."
+                )
+    if not estimators:
+        raise ValueError('estimators is empty. Give at least one, as in {"ours": js.fit}.')
+    if taken := [name for name in statistics if name in RESERVED]:
+        raise ValueError(f"statistics cannot be named {taken[0]!r}, which a study already records.")
+    check_count("test_points", test_points, 1)
+    return Plan(scenario, tuple(estimators.items()), tuple(statistics.items()), int(test_points))
+
+
+def _read_sizes(sizes: Any) -> tuple[int, ...]:
+    sizes = np.atleast_1d(sizes).tolist()
+    for n in sizes:
+        check_count("Each of sizes", n, 1)
+    if not sizes or len(set(sizes)) < len(sizes):
+        raise ValueError(f"sizes must be one or more different numbers of rows, not {sizes}.")
+    return tuple(sizes)
+
+
+def _read_seed(key: Any) -> np.ndarray:
+    """Two words. Other generators than threefry draw differently under `vmap`, so it is used."""
+    key = read_key(key)
+    words = jax.random.key_data(key)
+    return np.asarray(words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32))
+
+
+def _resume(saved: Checkpoint, ledger: Ledger, job: Job) -> None:
+    first = None
+    for chunk in saved.chunks():
+        ledger.add(chunk)
+        first = chunk if first is None or chunk.n < first.n else first
+    if job.mesh.is_multi_process:
+        # This also keeps the first process from writing while another still reads.
+        message = "The processes see different checkpoints. Put it on a shared file system."
+        multihost_utils.assert_equal(ledger.done.sum(axis=1), message)
+    if first is None:
+        return
+    # The settings do not show a change in code, but running a replication again does.
+    again = next(job.run(first.n, first.start, first.start + 1)).records
+    tolerance = np.finfo(working_dtype()).eps ** 0.4
+    for name in sorted(again.keys() | first.records.keys(), key=lambda name: name != "data"):
+        old, new = (
+            records.get(name, np.zeros(0))[:1].astype(float) for records in (first.records, again)
+        )
+        if old.shape != new.shape or not np.allclose(
+            old, new, rtol=tolerance, atol=0, equal_nan=True
+        ):
+            raise saved.refusal(f"{job.plan.source_of(name)} now gives another result")
+
+
+def _warn_of_failures(study: Study, plan: Plan) -> None:
+    for (name, estimator), failed in zip(plan.estimators, study.failed.values(), strict=True):
+        if not failed.any():
+            continue
+        size, number = np.argwhere(failed)[0]
+        status = Status(int(study.status[name][size, number]))
+        raised = estimator._error if isinstance(estimator, OnHost) else []
+        cause = "".join(raised) or (status.message if status else "Its risk is not finite.")
+        warnings.warn(
+            f"{failed.sum()} of {failed.size} replications of {name!r} failed, the first being "
+            f"number {number} at n = {study.sizes[size]}. They are marked in study.failed, and "
+            f"left out of means. {cause}",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,99 @@
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+
+NAME = r"cost in $\oops{ or $ <b>"
+
+
+@pytest.fixture
+def table(rng):
+    a, b = rng.random((2, 50))
+    when = pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(np.round(300 * a), "D")
+    return pd.DataFrame({"when": when, NAME: b, "level": np.sin(4 * a) + b**2})
+
+
+def test_a_fit_over_dates_with_an_interval(table):
+    fit, given = js.fit(table["when"], table["level"]), plt.subplots()[1]
+    band = table["when"], table["level"] - 1, table["level"] + 2
+    ax = js.plot.fit(fit, table["when"], table["level"], given, interval=band)
+    assert ax is given
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("when", "level")
+    dates, values = ax.lines[0].get_data()
+    assert dates.dtype.kind == "M"
+    assert_allclose(values, fit(dates), atol=1e-9)
+    points, filled = ax.collections
+    assert_allclose(points.get_offsets()[:, 1], table["level"])
+    assert_allclose(filled.get_paths()[0].vertices[:, 1].max(), table["level"].max() + 2)
+
+
+def test_names_stay_text(table):
+    fit = js.fit(table[NAME], table["level"])
+    js.plot.fit(fit, table).figure.canvas.draw()
+    assert NAME in repr(fit)
+    assert "<b>" not in fit._repr_html_()
+    assert r"cost in <span>$</span>\oops{ or <span>$</span> &lt;b&gt;" in fit._repr_html_()
+
+
+def test_selection_marks_the_minimum_and_keeps_it_in_view(table):
+    fit = js.fit(table["when"], table["level"])
+    ax = js.plot.selection(fit)
+    assert_allclose(ax.lines[0].get_ydata(), fit.selection.scores)
+    assert_allclose(ax.lines[1].get_xydata(), [[fit.L, fit.selection.loss]])
+    assert ax.get_xlim()[0] < fit.L < ax.get_xlim()[1]
+    assert ax.get_ylim()[0] < fit.selection.loss < ax.get_ylim()[1] < 4 * fit.selection.loss
+
+
+def test_two_columns_in_another_order(table):
+    fit, swapped = js.fit(table[["when", NAME]], table["level"]), table[[NAME, "when"]]
+    assert_allclose(fit(swapped), fit(table[["when", NAME]]))
+    panels = js.plot.components(fit, swapped, table["level"])
+    assert [panel.get_xlabel() for panel in panels] == ["when", NAME]
+    assert_allclose(panels[1].lines[0].get_ydata(), fit.components(table.sort_values(NAME))[:, 1])
+    surface = js.plot.fit(fit, swapped, table["level"])
+    assert (surface.get_xlabel(), surface.get_ylabel()) == ("when", NAME)
+    assert_allclose(surface.collections[0].zmax, table["level"].max(), atol=0.3)
+    for ax in panels[0], surface, js.plot.selection(fit):
+        ax.figure.canvas.draw()
+
+
+def test_a_density_and_its_histogram_have_unit_area(rng):
+    x = rng.laplace(size=200)
+    density = js.fit_density(x)
+    ax = js.plot.density(density, x)
+    heights, edges, _ = ax.patches[0].get_data()
+    t, pdf = ax.lines[0].get_data()
+    assert_allclose([heights @ np.diff(edges), np.trapezoid(pdf, t)], 1, atol=0.02)
+    assert_allclose(js.plot.selection(density).lines[1].get_xdata(), density.L)
+
+
+def test_what_cannot_be_drawn(table):
+    x, y = table[NAME], table["level"]
+    path = js.fit_path(x, y, [0, 1])
+    known = jax.tree.map(lambda leaf: leaf[0], path)
+    for draw, error, message in [
+        (lambda: js.plot.fit(path, x, y), ValueError, "is a batch"),
+        (lambda: js.plot.fit(x, y), TypeError, "must be a js.Fit"),
+        (lambda: js.plot.fit(known, x, y[:9]), ValueError, "y has 9"),
+        (lambda: js.plot.fit(known, x, y, interval=(x, y)), ValueError, r"\(at, lower, upper\)"),
+        (lambda: js.plot.selection(known), ValueError, "nothing was searched"),
+        (lambda: js.plot.surface(known, x), ValueError, "two columns"),
+        (lambda: js.plot.components(known, x), AttributeError, "has no components"),
+    ]:
+        with pytest.raises(error, match=message):
+            draw()
+    assert not plt.get_fignums()
+
+
+def test_a_missing_extra_gives_the_install_command(table, monkeypatch):
+    fit = js.fit(table[NAME], table["level"])
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install matplotlib.*\.\[plot\]"):
+        js.plot.selection(fit)
+    monkeypatch.undo()

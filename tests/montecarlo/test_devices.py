@@ -1,0 +1,76 @@
+"""Several devices, and several processes, give the results of one."""
+
+import socket
+import subprocess
+import sys
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+from tests.montecarlo.cheap import mean, run
+
+PROGRAM = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", {devices})
+{setup}
+from tests.montecarlo.test_devices import study
+{calls}
+"""
+
+
+def known(x, y, key):
+    return js.fit(x, y, js.Monotone("increasing"), L=3)
+
+
+ESTIMATORS = {"mean": mean, "known": known, "host": js.OnHost(lambda x, y: np.poly1d(y[:2]))}
+
+
+def study(**options):
+    return np.array(list(run(js.scenarios.univariate1(), ESTIMATORS, [20], **options).mse.values()))
+
+
+def test_six_devices_and_counts_that_do_not_divide(tmp_path):
+    calls = """
+mesh = jax.sharding.Mesh(np.array(jax.devices()[2:]).reshape(2, 2), ("a", "b"))
+np.save(sys.argv[1], [study(chunk=7), study(mesh=mesh)])
+"""
+    program = PROGRAM.format(devices=6, setup="", calls=calls)
+    subprocess.run([sys.executable, "-c", program, tmp_path / "risks.npy"], check=True, timeout=200)
+    assert_allclose(np.load(tmp_path / "risks.npy"), [study(), study()], rtol=1e-12)
+
+
+def test_two_processes_share_a_study_and_its_checkpoint(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    setup = f"""
+jax.distributed.initialize(
+    {address!r}, 2, int(sys.argv[1]), cluster_detection_method="deactivate",
+    coordinator_bind_address={address!r},
+)
+# Left alone, the collectives would listen on whatever address the host's name has.
+import functools, jaxlib._jax as runtime
+runtime.make_gloo_tcp_collectives = functools.partial(
+    runtime.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+assert jax.device_count() == 4
+"""
+    calls = f"""
+study(replications=9, checkpoint={str(tmp_path / "saved")!r})
+np.save({str(tmp_path)!r} + "/" + sys.argv[1], study(checkpoint={str(tmp_path / "saved")!r}))
+"""
+    program = PROGRAM.format(devices=2, setup=setup, calls=calls)
+    processes = [subprocess.Popen([sys.executable, "-c", program, rank]) for rank in "01"]
+    try:
+        assert [process.wait(timeout=200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    for rank in "01":
+        assert_allclose(np.load(tmp_path / f"{rank}.npy"), study(), rtol=1e-12)
+    # One process can carry on what two began.
+    assert_allclose(
+        study(replications=30, checkpoint=tmp_path / "saved"), study(replications=30), rtol=1e-12
+    )

@@ -1,0 +1,84 @@
+"""Imports point down the layers, and only intended names are public."""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import jaxshape as js
+from tests.contract import ShapeContract
+
+PACKAGE = Path(js.__file__).parent
+LAYERS = [
+    "_base",
+    "project",
+    "shapes",
+    "selection",
+    "estimators",
+    "montecarlo",
+    "interop",
+    "studies",
+    "cli",
+]
+# Modules that only name what a layer offers.
+FRONTS = {"plot": "interop", "sklearn": "interop", "scenarios": "montecarlo", "__main__": "cli"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def height(name):
+    return LAYERS.index(FRONTS.get(name, name))
+
+
+def test_imports_point_down():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = height(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for name in imports(path):
+            if name.startswith("jaxshape.") and name != "jaxshape.__version__":
+                assert height(name.split(".")[1]) <= own, f"{path} imports {name}"
+
+
+def test_the_numerics_use_neither_scipy_nor_the_host():
+    for layer in LAYERS[: LAYERS.index("estimators") + 1]:
+        for path in (PACKAGE / layer).glob("*.py"):
+            assert not [name for name in imports(path) if name.startswith("scipy")], path
+            assert "_callback" not in path.read_text(), path
+
+
+def test_modules_inside_layers_are_private():
+    inside = [path for path in PACKAGE.glob("*/*.py") if path.parent.name != "_base"]
+    assert [path for path in inside if not path.name.startswith("_")] == []
+
+
+def test_the_top_level_holds_only_its_listed_names():
+    names = {
+        name for name, value in vars(js).items() if name[0] != "_" and not inspect.ismodule(value)
+    }
+    assert names <= set(js.__all__) <= set(vars(js))
+
+
+def test_every_public_shape_runs_the_contract():
+    for path in (PACKAGE.parent / "tests").rglob("test_*.py"):
+        if "Contract" in path.read_text():
+            importlib.import_module(
+                ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+            )
+
+    def descendants(cls):
+        return [cls, *(low for child in cls.__subclasses__() for low in descendants(child))]
+
+    tested = {type(getattr(cls, "shape", None)) for cls in descendants(ShapeContract)}
+    public = {getattr(js, name) for name in js.__all__}
+    shapes = {
+        cls for cls in descendants(js.Shape) if cls in public and dataclasses.is_dataclass(cls)
+    }
+    assert js.Monotone in shapes
+    assert shapes <= tested

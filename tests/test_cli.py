@@ -1,0 +1,88 @@
+import functools
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+from jaxshape.cli import main
+from tests.montecarlo.test_checkpoint import wait_for
+
+COMMAND = [sys.executable, "-m", "jaxshape"]
+
+
+def test_ctrl_c_leaves_a_checkpoint_that_resumes_into_the_librarys_results(tmp_path):
+    saved, table = tmp_path / "saved", tmp_path / "risks.csv"
+    command = [
+        *COMMAND,
+        *("simulate", "univariate2:m=2,beta=-1", "--shape", "monotone:direction=increasing"),
+        *(
+            "--noise",
+            "t:df=4",
+            "--heteroscedastic",
+            "--sizes",
+            "60",
+            "--seed",
+            "5",
+            "--devices",
+            "2",
+        ),
+        *("--checkpoint", saved, "--quiet", "--replications"),
+    ]
+
+    def interruptible():
+        # A shell's background jobs inherit an order to ignore SIGINT.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    options = {"stderr": subprocess.PIPE, "text": True, "preexec_fn": interruptible}
+    with subprocess.Popen([*command, "1e7"], **options) as process:
+        try:
+            wait_for(lambda: any(saved.glob("*.npz")), process)
+            process.send_signal(signal.SIGINT)
+            assert "same command to resume" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    finished = subprocess.run(
+        [*command, "40", "--csv", table], capture_output=True, text=True, check=True
+    )
+    assert "over 40 replications" in finished.stdout
+    noise = js.scenarios.heteroscedastic(js.scenarios.student_t(4))
+    estimator = functools.partial(js.fit, shape=js.Monotone("increasing"))
+    expected = js.simulate(
+        js.scenarios.univariate2(2, -1, noise), {"a": estimator}, [60], 40, 5, progress=False
+    )
+    assert_allclose(pd.read_csv(table)[["mse", "L"]], expected.to_pandas()[["mse", "L"]], rtol=1e-9)
+    refused = subprocess.run(
+        [*command, "40", "--precision", "float32"], capture_output=True, text=True
+    )
+    assert refused.returncode == 1
+    assert "precision was float64" in refused.stderr
+    assert "Traceback" not in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("--version", 0, f"jaxshape {js.__version__}"),
+        ("--help", 0, "simulate"),
+        ("simulate --help", 0, "--checkpoint"),
+        ("", 2, "COMMAND"),
+        ("simulate scenario9", 2, "is not one of univariate1"),
+        ("simulate univariate2:k=1", 2, "no parameter 'k'; it takes m, beta"),
+        ("simulate univariate3:gamma=big", 2, "gamma must be"),
+        ("simulate univariate1 --shape monotone:direction=up", 2, "'increasing'"),
+        ("simulate univariate1 --noise t:df=-1", 2, "df must be"),
+        ("simulate univariate1 --sizes 0", 2, "above zero"),
+        ("simulate univariate1 --csv no/such/folder.csv", 2, "cannot write"),
+        ("simulate laplace --noise t", 1, "takes no --shape, --noise"),
+    ],
+)
+def test_messages_and_exit_statuses(capsys, arguments, status, message):
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(arguments.split()))
+    assert stop.value.code == status
+    assert message in "".join(capsys.readouterr())
