@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
         "simulate",
         help="run a Monte Carlo study of a named scenario",
         description="Run a Monte Carlo study. Parameters follow a name, as in "
-        "univariate2:m=5,beta=0, t:df=3,scale=0.2, k-monotone:k=3 or monotone:direction=increasing.",
+        "univariate2:m=5,beta=0, t:df=3, k-monotone:k=3 or monotone:direction=increasing.",
     )
     add = study.add_argument
     add(

@@ -33,12 +33,9 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes_into_the_librarys_results(tmp_p
         *("--checkpoint", saved, "--quiet", "--replications"),
     ]
 
-    def interruptible():
-        # A shell's background jobs inherit an order to ignore SIGINT.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    options = {"stderr": subprocess.PIPE, "text": True, "preexec_fn": interruptible}
-    with subprocess.Popen([*command, "1e7"], **options) as process:
+    # A shell's background jobs ignore SIGINT and pass that on, but a handler is not passed on.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen([*command, "1e7"], stderr=subprocess.PIPE, text=True) as process:
         try:
             wait_for(lambda: any(saved.glob("*.npz")), process)
             process.send_signal(signal.SIGINT)

@@ -80,6 +80,8 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def _check_signature(path: Path, start: bytes) -> None:
+    if start and not any(start):
+        raise DamagedFileError(path, "it begins with zeros, as after a power cut")
     signature, name = start[: len(_SIGNATURE)], start[_NAME_OFFSET:]
     if not (_SIGNATURE.startswith(signature) and _HEADER.encode().startswith(name)):
         raise ValueError(f"{path} is not a jaxshape file. Only what jaxshape saved can be loaded.")

@@ -153,7 +153,7 @@ class Auto(Shape):
         )
         loss = samples.loss(samples.held_out(y - terms.sum(axis=0)))
         choice = Choice(L, direction, loss, mixture.L, losses, worst(stacks.status))
-        return Solution(AutoCurve(means.sum(), curves, mixture)), choice
+        return Solution(AutoCurve(jnp.sum(samples.weights * y), curves, mixture)), choice
 
     def _backfit(
         self, axes: Axis, x: Float[Array, "d n"], y: Array, samples: Samples

@@ -132,7 +132,7 @@ def check_own_choice(shape: Shape, **given: bool) -> None:
     if shape._own_choice and any(given.values()):
         raise ValueError(
             f"{type(shape).__name__} splits the rows and chooses L itself, so it takes no "
-            f"{max(given, key=given.__getitem__)}=. Leave that out, or name a shape such as js.Convex()."
+            f"{max(given, key=given.__getitem__)}=. Leave that out, or name another shape."
         )
 
 
@@ -202,7 +202,7 @@ def _choose_and_solve(
 def _split_and_choose(
     rows: Standard, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, refit: bool
 ) -> tuple[Solution, Choice, Array]:
-    """The solutions whose mean is the fit; the choice behind them; and whether rows were too few."""
+    """The solutions whose mean is the fit, the choice behind them, and whether rows ran short."""
     design = shape._design(rows.x, rows.y, rows.weights)
     folds = split._folds(key, rows.used)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)

@@ -1,5 +1,6 @@
 """A folder of finished chunks. Each is a file of its own, which is written once."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,8 @@ class Checkpoint:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
         folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(f"checkpoint {folder} cannot be written. Use another folder.")
         self.folder, self._settings = folder, settings
 
     def chunks(self) -> Iterator[Chunk]:

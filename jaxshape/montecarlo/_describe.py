@@ -1,10 +1,12 @@
 """A description of a scenario or an estimator that is the same in every process and release.
 
-It names the difference when a checkpoint is resumed under other settings. It covers values, not
-code; a change in code is caught by replaying a replication.
+It names the difference when a checkpoint is resumed under other settings. It covers values, and
+the terms that code is written with; other changes are caught by replaying a replication.
 """
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import numbers
@@ -73,21 +75,32 @@ def _array_text(array: Any) -> str:
     return f"an array of shape {array.shape} and hash {digest}"
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from _instructions(constant)
 
 
 def _inputs_of(function: types.FunctionType) -> list[tuple[Any, Any]]:
-    """The numbers written in a function, and the variables that it reads from outside."""
-    codes = list(_codes(function.__code__))
-    literals = sorted({c for code in codes for c in code.co_consts if type(c) is float})
-    scope = function.__globals__
-    outside = {name: scope[name] for code in codes for name in code.co_names if name in scope}
+    """What a function is written with, and the variables that it reads from outside.
+
+    Bytecode changes with Python's version, but these sets do not.
+    """
+    terms, outside, scope = set(), {}, function.__globals__
+    for step in _instructions(function.__code__):
+        if step.opname == "LOAD_GLOBAL" and step.argval in scope:
+            outside[step.argval] = scope[step.argval]
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "COMPARE_OP"):
+            terms.add(step.argval)
+        elif step.opname == "BINARY_OP" and step.argrepr != "[]":
+            terms.add(step.argrepr)
+        elif step.opname.endswith(("_CONST", "_SMALL_INT")) and type(step.argval) in (int, float):
+            terms.add(repr(step.argval))
     cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    outside |= {name: cell.cell_contents for name, cell in cells if cell != types.CellType()}
+    for name, cell in cells:
+        with contextlib.suppress(ValueError):  # It is not yet assigned.
+            outside[name] = cell.cell_contents
     defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
-    read = [item for item in sorted(outside.items()) if item[1] is not function]
-    return [("literals", str(literals)), ("defaults", defaults), *read]
+    read = [(name, outside[name]) for name in sorted(outside) if outside[name] is not function]
+    return [("code", " ".join(sorted(terms))), ("defaults", defaults), *read]

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
@@ -15,6 +14,7 @@ from jaxshape._base.floats import working_dtype
 from jaxshape.montecarlo._checkpoint import Chunk
 from jaxshape.montecarlo._describe import describe
 from jaxshape.montecarlo._replicate import MOST_IN_A_CALL, Plan, Runner, runs_singly
+from jaxshape.montecarlo._scenario import replication_keys
 
 # A chunk lasts a twentieth of the time so far, within these seconds. That is all a kill can lose.
 _SHORTEST, _LONGEST = 0.5, 30.0
@@ -43,8 +43,7 @@ class Job:
         )
         self._description = dict(_describe_plan(plan))
         self.settings = self._description | {"key": str(seed.tolist())}
-        pool_key = jax.random.wrap_key_data(jax.numpy.asarray(seed), impl="threefry2x32")
-        quantiles = plan.scenario._quantiles(jax.random.fold_in(pool_key, 0), plan.test_points)
+        quantiles = plan.scenario._quantiles(replication_keys(seed, 0, 0)[0], plan.test_points)
         self._shared = seed, None if quantiles is None else np.asarray(quantiles)
         self._began = time.perf_counter()
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._base.status import Status
 from jaxshape.montecarlo._host import OnHost
-from jaxshape.montecarlo._scenario import Scenario
+from jaxshape.montecarlo._scenario import Scenario, replication_keys
 
 # Arrays by name, with a row for each replication. See `Plan.replicate` for the names.
 Records = dict[str, np.ndarray]
@@ -41,10 +41,7 @@ class Plan:
 
         Its statistic j is `"i.j"`.
         """
-        key = jax.random.fold_in(
-            jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), n), number
-        )
-        data_key, fit_key, test_key = jax.random.split(key, 3)
+        data_key, fit_key, test_key = replication_keys(seed, n, number)
         data = self.scenario.sample(data_key, n)
         points = self.scenario._test_points(test_key, n, self.test_points, quantiles)
         record = {"data": jnp.stack([jnp.abs(column).mean() for column in data])}
@@ -105,8 +102,19 @@ class Runner:
         self._mesh, self._devices = mesh, mesh.size
         replicate = jax.jit(functools.partial(plan.replicate, n))
         share = -(-most // self._devices)
-        self.width = _width(replicate, mesh, memory, share, *shared)
-        self._steps = -(-min(share, MOST_IN_A_CALL) // self.width)
+        limit = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+        budget = memory or (limit // 4 if limit else _DEFAULT_BUDGET)
+        traced = replicate.trace(*shared, np.int32(0))
+        # Every device ends up with every device's records, and its own twice.
+        record = (self._devices + 1) * sum(
+            a.size * a.dtype.itemsize for a in traced.jaxpr.out_avals
+        )
+        self.width = 1
+        if not runs_singly(mesh):
+            with jax.default_device(mesh.local_devices[0]):
+                scratch = traced.lower().compile().memory_analysis().temp_size_in_bytes
+            self.width = max(min(budget // (scratch + record), share), 1)
+        self._steps = -(-max(min(share, MOST_IN_A_CALL, budget // (2 * record)), 1) // self.width)
         self.stride = self.width * self._devices
         self.capacity = self.stride * self._steps
         axes = PartitionSpec(None, mesh.axis_names)
@@ -159,16 +167,3 @@ class Runner:
 def runs_singly(mesh: Mesh) -> bool:
     """A CPU is fastest with one replication at a time, which stays in its cache."""
     return mesh.local_devices[0].platform == "cpu" and not parallel_kernels.value
-
-
-def _width(replicate: Any, mesh: Mesh, memory: int | None, most: int, *shared: Any) -> int:
-    """How many replications a device runs side by side."""
-    if runs_singly(mesh):
-        return 1
-    device = mesh.local_devices[0]
-    with jax.default_device(device):
-        needs = replicate.lower(*shared, np.int32(0)).compile().memory_analysis()
-    budget = memory or (device.memory_stats() or {}).get("bytes_limit", 4 * _DEFAULT_BUDGET) // 4
-    return max(
-        min(budget // max(needs.temp_size_in_bytes + needs.output_size_in_bytes, 1), most), 1
-    )

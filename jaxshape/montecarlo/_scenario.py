@@ -7,15 +7,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
+from jaxshape.estimators._inputs import read_key
 from jaxshape.montecarlo._noise import NORMAL, Noise, check_noise
 
 # A design's quantiles come from a sorted sample of this many times the test points.
 _POOL = 10
+
+
+def read_seed(key: Any) -> np.ndarray:
+    """Two words for threefry, which studies use because it draws the same under `vmap`."""
+    key = read_key(key)
+    words = jax.random.key_data(key)
+    return np.asarray(words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32))
+
+
+def replication_keys(seed: ArrayLike, n: int, number: ArrayLike) -> PRNGKeyArray:
+    """Keys for the data, the estimators and the test points. No size is zero, so that is spare."""
+    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+    return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, n), number), 3)
 
 
 def _strata(key: PRNGKeyArray, n: int, test_points: int) -> Float[Array, " m"]:
@@ -24,7 +40,7 @@ def _strata(key: PRNGKeyArray, n: int, test_points: int) -> Float[Array, " m"]:
     m is large enough that its error is no more than that of `test_points` independent points, for
     a squared error that wiggles n times or has a spike of width 1 / n.
     """
-    needed = max((n * n * test_points) ** (1 / 3), math.sqrt(n * test_points / 2))
+    needed = max((4 * n * n * test_points) ** (1 / 3), math.sqrt(n * test_points / 2))
     m = min(math.ceil(needed), test_points)
     return (jnp.arange(m) + jax.random.uniform(key, (m,))) / m
 
@@ -71,6 +87,10 @@ class Scenario:
         design_key, noise_key = jax.random.split(key)
         x = self._draw_x(design_key, n)
         return x, self._truth_at(x) + _checked("noise", self.noise(noise_key, x), (n,))
+
+    def replication(self, n: int, number: int, key: Any = 0) -> tuple[Array, ...]:
+        """The data that `simulate`, with this key, draws for that size and replication."""
+        return self.sample(replication_keys(read_seed(key), n, number)[0], n)
 
     def _draw_x(self, key: PRNGKeyArray, n: int) -> Array:
         shape = (n,) if self.dim is None else (n, self.dim)

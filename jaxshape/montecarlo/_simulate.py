@@ -14,13 +14,12 @@ from jax.sharding import Mesh
 from jaxshape._base.checks import check_count
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.status import Status
-from jaxshape.estimators._inputs import read_key
 from jaxshape.montecarlo._checkpoint import Checkpoint
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._ledger import Ledger
 from jaxshape.montecarlo._replicate import Plan
-from jaxshape.montecarlo._scenario import Scenario
+from jaxshape.montecarlo._scenario import Scenario, read_seed
 from jaxshape.montecarlo._study import RESERVED, Study
 
 
@@ -55,7 +54,8 @@ def simulate(
         test_points: The risk is at least as exact as the mean over this many fresh points.
         mesh: The devices to use. The default is all of them, in all processes.
         chunk: The most replications in one call to the devices. The default adapts to their speed.
-        memory: The bytes that each accelerator may use. The default is a quarter of what it has.
+        memory: The bytes that each device may use. The default is a quarter of an accelerator's
+            memory, or 1 GiB on a CPU.
         checkpoint: A folder in which to save each chunk, and from which to resume.
         progress: Whether to show a progress bar.
 
@@ -73,7 +73,7 @@ def simulate(
     mesh = Mesh(
         np.array(jax.devices()) if mesh is None else mesh.devices.ravel(), ("replications",)
     )
-    job = Job(plan, _read_seed(key), mesh, replications, chunk, memory)
+    job = Job(plan, read_seed(key), mesh, replications, chunk, memory)
     ledger = Ledger(sizes, replications)
     saved = (
         None
@@ -139,13 +139,6 @@ def _read_sizes(sizes: Any) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _read_seed(key: Any) -> np.ndarray:
-    """Two words. Other generators than threefry draw differently under `vmap`, so it is used."""
-    key = read_key(key)
-    words = jax.random.key_data(key)
-    return np.asarray(words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32))
-
-
 def _resume(saved: Checkpoint, ledger: Ledger, job: Job) -> None:
     first = None
     for chunk in saved.chunks():
@@ -165,7 +158,7 @@ def _resume(saved: Checkpoint, ledger: Ledger, job: Job) -> None:
             records.get(name, np.zeros(0))[:1].astype(float) for records in (first.records, again)
         )
         if old.shape != new.shape or not np.allclose(
-            old, new, rtol=tolerance, atol=0, equal_nan=True
+            old, new, rtol=tolerance, atol=tolerance**2, equal_nan=True
         ):
             raise saved.refusal(f"{job.plan.source_of(name)} now gives another result")
 

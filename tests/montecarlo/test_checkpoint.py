@@ -14,7 +14,7 @@ import jaxshape as js
 from jaxshape.montecarlo._replicate import Runner
 from tests.montecarlo.cheap import mean, run
 
-DOUBLE = js.Scenario(lambda x: x + x)
+LINE = js.Scenario(lambda x: 2 - x)
 
 
 @pytest.fixture
@@ -63,11 +63,14 @@ run(sizes=[20], replications=10**7, chunk=3, checkpoint={str(tmp_path)!r})
     assert_array_equal(resumed.mse["mean"], run(sizes=[20], replications=total).mse["mean"])
 
 
-@pytest.mark.parametrize("kept", [0, 0.01, 0.5])
+@pytest.mark.parametrize("kept", [0, 0.01, 0.5, "zeros"])
 def test_a_torn_file_is_reported_and_computed_again(tmp_path, computed, kept):
     expected = run(checkpoint=tmp_path, chunk=10).mse["mean"]
     last = max(tmp_path.iterdir())
-    os.truncate(last, int(kept * last.stat().st_size))
+    content = last.read_bytes()
+    last.write_bytes(
+        bytes(len(content)) if kept == "zeros" else content[: int(kept * len(content))]
+    )
     computed.clear()
     with pytest.warns(RuntimeWarning, match=f"{last.name} is truncated"):
         assert_array_equal(run(checkpoint=tmp_path, chunk=10).mse["mean"], expected)
@@ -87,12 +90,12 @@ def test_a_failing_write_stops_the_run_and_loses_nothing_saved(tmp_path, monkeyp
     assert_array_equal(run(checkpoint=tmp_path).mse["mean"], run().mse["mean"])
 
 
-def shrunk(x, y, key, by=0.5):
-    return lambda t: jnp.full(len(t), y.mean() * by)
-
-
-def swollen(x, y, key, by=0.5):
+def scaled(x, y, key, by=0.5):
     return lambda t: jnp.full(len(t), y.mean() / by)
+
+
+def inverted(x, y, key, by=0.5):
+    return lambda t: jnp.full(len(t), by / y.mean())
 
 
 @pytest.mark.parametrize(
@@ -102,23 +105,24 @@ def swollen(x, y, key, by=0.5):
         ({"sizes": [21]}, r"sizes was \(20,\), and is now \(21,\)"),
         ({"test_points": 10}, "test_points was 100000"),
         (
-            {"scenario": js.Scenario(lambda x: x + x, noise=js.scenarios.pareto())},
+            {"scenario": js.Scenario(lambda x: 2 - x, noise=js.scenarios.pareto())},
             "scenario.noise was unset, and is now Pareto",
         ),
-        ({"scenario": js.Scenario(lambda x: x - x)}, "the scenario now gives another result"),
-        ({"estimators": {"a": shrunk, "b": mean}}, r"estimators was \['a'\]"),
+        ({"scenario": js.Scenario(lambda x: 3 - x)}, "truth.code was '- 2', and is now '- 3'"),
+        ({"scenario": js.Scenario(lambda x: x - 2)}, "the scenario now gives another result"),
+        ({"estimators": {"a": scaled, "b": mean}}, r"estimators was \['a'\]"),
         (
-            {"estimators": {"a": functools.partial(shrunk, by=0.4)}},
+            {"estimators": {"a": functools.partial(scaled, by=0.4)}},
             r"estimators\['a'\].by was unset",
         ),
-        ({"estimators": {"a": swollen}}, "estimator 'a' now gives another result"),
+        ({"estimators": {"a": inverted}}, "estimator 'a' now gives another result"),
         ({"statistics": {"s": lambda fit, x, y: y[0]}}, "statistics was"),
     ],
 )
 def test_another_study_is_refused_with_the_difference(tmp_path, change, difference):
     settings = {
-        "scenario": DOUBLE,
-        "estimators": {"a": shrunk},
+        "scenario": LINE,
+        "estimators": {"a": scaled},
         "sizes": [20],
         "checkpoint": tmp_path,
     }

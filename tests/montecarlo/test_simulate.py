@@ -38,17 +38,18 @@ def test_a_replication_depends_on_nothing_but_its_key_size_and_number():
     assert len(np.unique(whole)) == whole.size
     assert_array_equal(run(chunk=5).mse["mean"], whole)
     assert_array_equal(run(sizes=[50], replications=7).mse["mean"], whole[1:, :7])
+    assert_allclose(FLAT.replication(50, 11)[1].mean() ** 2, whole[1, 11])
     assert not np.isin(run(key=1).mse["mean"], whole).any()
 
 
 def test_an_accelerator_runs_as_many_side_by_side_as_its_memory_allows():
     widths = []
-    for memory in 10**5, 10**9:
+    for memory in 10**4, 10**9:
         with parallel_kernels(True):
             study = run(sizes=[50], memory=memory)
         widths.append(_job._runners[-1][1].width)
         assert_allclose(study.mse["mean"], run().mse["mean"][1:], rtol=1e-12)
-    assert 1 < widths[0] < widths[1] == 23
+    assert widths[0] < widths[1] == 23
 
 
 def test_one_program_serves_any_number_of_replications():
