@@ -1,0 +1,94 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import jaxshape as js
+from jaxshape.selection._stacking import minimise_on_simplex
+from tests.contract import ShapeContract
+
+T = np.linspace(0.02, 0.98, 500)
+
+
+class TestAuto(ShapeContract):
+    # One order keeps compilation short, and the code that combines them is the same.
+    shape = js.Auto(orders=(1,), repeats=2)
+
+    # Auto takes no L, selector or split.
+    test_vmap_over_L_and_fit_path_give_the_fits_at_each_L = None
+    test_ties_are_pooled_with_summed_weights = None
+    test_the_reported_L_gives_the_same_fit = None
+    test_median_of_means_with_cross_fitting = None
+    test_the_loss_is_that_of_the_held_out_rows = None
+
+    def fit(self, x, y, weights=None, key=None, **refused):
+        if np.count_nonzero(weights if isinstance(weights, np.ndarray) else [1, 1]) == 1:
+            # Too few rows to split, so the contract's lone row comes three times.
+            x, y, weights = (np.repeat(a[weights], 3) for a in (x, y, weights))
+        return js.fit(x, y, self.shape, weights=weights, key=key)
+
+
+def test_the_simplex_solver_agrees_with_scipy(rng):
+    solve = jax.jit(minimise_on_simplex)
+    for _ in range(10):
+        factor, linear = rng.normal(size=(8, 4)), rng.normal(size=8)
+        hessian = factor @ factor.T + 0.01 * np.eye(8)
+        expected = minimize(
+            lambda w, h=hessian, b=linear: (w @ h @ w / 2 + b @ w, h @ w + b),
+            np.full(8, 1 / 8),
+            jac=True,
+            bounds=[(0, 1)] * 8,
+            constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+            tol=1e-14,
+        )
+        weights, status = solve(hessian, linear, 0)
+        assert status == js.Status.OK
+        assert_allclose(weights, expected.x, atol=1e-5)
+
+
+def test_it_leans_on_the_shape_that_suits_the_curve(rng):
+    x, noise = rng.random(1000), 0.1 * rng.normal(size=1000)
+    smooth, jump = (
+        js.fit(x, np.sin(5 * x) + noise, js.Auto()),
+        js.fit(x, x - 2 * (x > 0.4) + noise, js.Auto()),
+    )
+    order, direction, _, weight = jump.mixture
+    assert weight[(order == 1) & (direction == -1)].sum() > 0.8
+    assert smooth.mixture.weight[order > 1].sum() > 0.6
+    assert weight.min() >= 0
+    assert_allclose(weight.sum(), 1)
+    assert np.mean((smooth(T) - np.sin(5 * T)) ** 2) < 2e-4
+    assert np.median(np.abs(jump(T) - T + 2 * (T > 0.4))) < 0.01
+    assert "(k=1 -)" in repr(jump)
+    assert_allclose(sum(bar.get_width() for bar in js.plot.selection(jump).patches), 1)
+
+
+def test_several_correlated_columns_give_a_sum(rng):
+    x = rng.random((250, 3))
+    x[:, 1] = (x[:, 0] + x[:, 1]) / 2
+    terms = np.c_[np.sin(5 * x[:, 0]), -1.0 * (x[:, 1] > 0.5), np.zeros(250)]
+    fit = js.fit(x, 3 + terms.sum(axis=1) + 0.1 * rng.normal(size=250), js.Auto(orders=(1,)))
+    assert np.mean((fit.components(x) - (terms - terms.mean(axis=0))) ** 2) < 0.004
+    assert_allclose(fit.intercept + fit.components(x).sum(axis=1), fit(x))
+    assert fit.mixture.weight.shape == (3, 6)
+    assert fit.direction[1] == -1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"L": 1}, {"select": js.MedianOfMeans()}, {"split": js.CrossFit()}, {"refit": False}],
+    ids=str,
+)
+def test_what_it_would_ignore_is_refused(options):
+    with pytest.raises(ValueError, match=f"takes no {next(iter(options))}="):
+        js.fit(T, T, js.Auto(), **options)
+
+
+def test_bad_settings():
+    with pytest.raises(ValueError, match="takes no Ls="):
+        js.fit_path(T, T, [1], js.Auto())
+    with pytest.raises(TypeError, match="orders must be a sequence"):
+        js.Auto(2)
+    with pytest.raises(ValueError, match="at most 5"):
+        js.Auto([1, 9])
