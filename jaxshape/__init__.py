@@ -2,11 +2,13 @@
 
 from jaxshape import plot, project, scenarios
 from jaxshape._base.status import ConvergenceWarning, Status
+from jaxshape._base.version import __version__
 from jaxshape.estimators._auto import Auto, Mixture
 from jaxshape.estimators._density import Density, fit_density
 from jaxshape.estimators._fit import fit, fit_path
 from jaxshape.estimators._interval import confidence_interval
 from jaxshape.estimators._result import Fit, Selection, predict
+from jaxshape.interop._saving import load, save
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.montecarlo._simulate import simulate
@@ -19,8 +21,6 @@ from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._multi_index import MultiIndex
 from jaxshape.shapes._shape import Shape, Solution
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Additive",
@@ -46,13 +46,16 @@ __all__ = [
     "Solution",
     "Status",
     "Study",
+    "__version__",
     "confidence_interval",
     "fit",
     "fit_density",
     "fit_path",
+    "load",
     "plot",
     "predict",
     "project",
+    "save",
     "scenarios",
     "simulate",
 ]

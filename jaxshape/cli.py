@@ -15,7 +15,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxshape import __version__, scenarios
+from jaxshape import scenarios
+from jaxshape._base.version import __version__
 from jaxshape.estimators._auto import Auto
 from jaxshape.estimators._density import fit_density
 from jaxshape.estimators._fit import fit

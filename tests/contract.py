@@ -194,6 +194,13 @@ class ShapeContract:
             assert fit.converged
             assert np.abs(fit(x)).max() < 3 * np.abs(y).max()
 
+    def test_saves_and_loads_whole(self, tmp_path):
+        fit = self.fit(*self.draw(0))
+        js.save(tmp_path / "fit.npz", fit)
+        loaded = js.load(tmp_path / "fit.npz")
+        jax.tree.map(functools.partial(assert_array_equal, strict=True), loaded, fit)
+        assert_array_equal(loaded(self.points), fit(self.points))
+
     def test_nan_at_prediction_is_nan_there_alone(self):
         fit, points = self.fit(*self.draw(0)), self.points
         expected = np.array(fit(points))

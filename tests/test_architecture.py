@@ -42,7 +42,7 @@ def test_imports_point_down():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         own = height(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         for name in imports(path):
-            if name.startswith("jaxshape.") and name != "jaxshape.__version__":
+            if name.startswith("jaxshape."):
                 assert height(name.split(".")[1]) <= own, f"{path} imports {name}"
 
 

@@ -1,0 +1,92 @@
+"""Results as a JSON tree that points at arrays, and back. Only the classes named here are built."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxshape._base.units import Unit
+from jaxshape.estimators._auto import Auto, AutoCurve, Mixture
+from jaxshape.estimators._density import Density
+from jaxshape.estimators._inputs import Columns
+from jaxshape.estimators._result import Fit, Selection
+from jaxshape.montecarlo._study import Study
+from jaxshape.project._pieces import Pieces
+from jaxshape.project._spline import Spline
+from jaxshape.shapes._additive import Additive, SumCurve
+from jaxshape.shapes._k_monotone import Convex, KMonotone
+from jaxshape.shapes._log_lipschitz import Exponentials, LogLipschitz
+from jaxshape.shapes._monotone import Monotone, MonotoneCurve
+
+# These names, and their classes' field names, are the file format. A class may move, and may gain
+# a field that has a default. Any other change needs a new format version and a migration.
+_CLASSES: dict[str, type] = {
+    "Additive": Additive,
+    "Auto": Auto,
+    "AutoCurve": AutoCurve,
+    "Columns": Columns,
+    "Convex": Convex,
+    "Density": Density,
+    "Exponentials": Exponentials,
+    "Fit": Fit,
+    "KMonotone": KMonotone,
+    "LogLipschitz": LogLipschitz,
+    "Mixture": Mixture,
+    "Monotone": Monotone,
+    "MonotoneCurve": MonotoneCurve,
+    "Pieces": Pieces,
+    "Selection": Selection,
+    "Spline": Spline,
+    "Study": Study,
+    "SumCurve": SumCurve,
+    "Unit": Unit,
+}
+_NAMES = {cls: name for name, cls in _CLASSES.items()}
+
+
+def _fields(cls: Any) -> dict[str, str]:
+    """Attribute names, by their names in a file."""
+    names = (
+        [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else cls._fields
+    )
+    return {name.lstrip("_"): name for name in names}
+
+
+def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """A JSON tree for `value`. Its arrays are added to `arrays`."""
+    if isinstance(value, jax.Array | np.ndarray):
+        name = str(len(arrays))
+        arrays[name] = np.asarray(value)
+        return {"array": name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if type(value) in _NAMES:
+        fields = {
+            key: encode(getattr(value, name), arrays) for key, name in _fields(type(value)).items()
+        }
+        return {"record": _NAMES[type(value)], "fields": fields}
+    if type(value) is tuple:
+        return [encode(item, arrays) for item in value]
+    if type(value) is dict:
+        return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    raise TypeError(
+        f"A {type(value).__name__} cannot be saved: a file holds built-in shapes only, and no code. "
+        "For a shape of your own, save jax.tree.leaves(fit) with numpy.savez."
+    )
+
+
+def decode(node: Any, arrays: dict[str, Any]) -> Any:
+    """What `encode` was given."""
+    if isinstance(node, list):
+        return tuple(decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    if "dict" in node:
+        return {key: decode(item, arrays) for key, item in node["dict"].items()}
+    cls = _CLASSES[node["record"]]
+    return cls(**{_fields(cls)[key]: decode(item, arrays) for key, item in node["fields"].items()})

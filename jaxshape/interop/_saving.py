@@ -1,0 +1,87 @@
+"""Saving and loading fits, densities and studies."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
+from jaxshape._base.floats import working_dtype
+from jaxshape._base.reading import is_traced
+from jaxshape._base.units import Wide
+from jaxshape._base.version import __version__
+from jaxshape.estimators._density import Density
+from jaxshape.estimators._result import Fit, evaluate
+from jaxshape.interop._records import decode, encode
+from jaxshape.montecarlo._study import Study
+
+_KINDS: dict[str, type] = {"fit": Fit, "density": Density, "study": Study}
+
+
+def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
+    """Write a fit, a density, a batch of either, or a study. The file is replaced all at once.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     js.save(f"{folder}/fit.npz", js.fit([0, 1], [0, 2], L=0))
+    ...     float(js.load(f"{folder}/fit.npz")(0.5))
+    1.0
+    """
+    kind = next((name for name, cls in _KINDS.items() if isinstance(result, cls)), None)
+    if kind is None:
+        raise TypeError(
+            f"save(path, result) takes a fit, a density or a study, not {type(result).__name__}."
+        )
+    if is_traced(result):
+        raise TypeError("A traced result has no values yet. Save it outside jit, vmap and grad.")
+    arrays: dict[str, np.ndarray] = {}
+    header = {"kind": kind, "written_by": __version__, "content": encode(result, arrays)}
+    write_archive(Path(path), header, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
+
+    A float64 fit needs `jax_enable_x64`; without it this raises, and does not round.
+
+    >>> js.load(js.__file__)
+    Traceback (most recent call last):
+    ValueError: ... is not a jaxshape file. Only what jaxshape saved can be loaded.
+    """
+    path = Path(path)
+    header, arrays = read_archive(path)
+    kind = header.get("kind")
+    if kind == "checkpoint":
+        raise ValueError(f"{path} is part of a checkpoint. Pass its folder to js.simulate.")
+    if (
+        kind != "study"
+        and working_dtype() != np.float64
+        and any(a.dtype == np.float64 for a in arrays.values())
+    ):
+        raise ValueError(
+            f"{path} holds float64, which JAX would round to float32. "
+            "Call jax.config.update('jax_enable_x64', True) before loading it."
+        )
+    try:
+        result = decode(header["content"], arrays if kind == "study" else jax.device_put(arrays))
+        _check_whole(result, _KINDS[str(kind)])
+    except MemoryError:
+        raise
+    except Exception as error:  # Whatever a wrong tree trips over, the cause is the same.
+        raise DamagedFileError(path, f"{type(error).__name__}: {error}") from error
+    return result
+
+
+def _check_whole(result: Any, cls: type) -> None:
+    """Raise unless the parts fit together. Tracing a prediction shows that without running it."""
+    if not isinstance(result, cls):
+        raise TypeError(f"it holds no {cls.__name__}")
+    if isinstance(result, Study):
+        if {risks.shape[0] for risks in result.failed.values()} != {len(result.sizes)}:
+            raise ValueError("its arrays do not match its sizes")
+        return
+    fit = result._fit if isinstance(result, Density) else result
+    form = (1,) if fit.shape.univariate else (1, len(fit._columns.names))
+    jax.eval_shape(evaluate, fit, Wide(np.zeros(form, fit._y_unit.origin.dtype), None))
