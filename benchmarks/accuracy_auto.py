@@ -31,7 +31,7 @@ def show(*cells):
 
 
 def compare(name, truth, n, replications, varied=False):
-    """Mean squared errors. With `varied`, half the designs are uneven, and half the noise is louder."""
+    """Mean squared errors. With `varied`, half the designs are uneven and half are noisier."""
     rng, errors = np.random.default_rng(0), []
     for r in range(replications):
         x, t = np.split(rng.beta(*((1.5, 2.2) if varied and r % 2 else (1, 1)), n + 30_000), [n])
@@ -56,14 +56,13 @@ def development():
 
 
 def data_sets():
-    from pygam.datasets import mcycle
     from sklearn.datasets import load_diabetes
     from statsmodels import datasets
 
-    yield "motorcycle", *mcycle()
     for name, x, y in [
         ("engel", "income", "foodexp"),
         ("nile", "year", "volume"),
+        ("macrodata", "realgdp", "unemp"),
         ("sunspots", "YEAR", "SUNACTIVITY"),
     ]:
         table = getattr(datasets, name).load_pandas().data

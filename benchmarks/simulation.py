@@ -1,4 +1,4 @@
-"""`simulate` against a NumPy and SciPy script. As a module it runs one long study, for its memory."""
+"""`simulate` against a NumPy and SciPy script. As a module: one long study, for its memory."""
 
 import os
 import resource

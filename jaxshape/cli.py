@@ -158,7 +158,7 @@ def _new_file(text: str) -> Path:
 def _literal(text: str) -> int | float | str:
     for kind in int, float:
         try:
-            return kind(text)  # type: ignore[no-any-return]
+            return kind(text)
         except ValueError:
             continue
     return text
@@ -203,6 +203,7 @@ def _start_jax(options: argparse.Namespace) -> Mesh:
 
 def _simulate(options: argparse.Namespace) -> None:
     scenario: Scenario = options.scenario
+    estimator: Callable[..., Any]
     if isinstance(scenario, DensityScenario):
         if options.shape or options.noise or options.heteroscedastic:
             raise ValueError("A density scenario takes no --shape, --noise or --heteroscedastic.")
@@ -214,7 +215,7 @@ def _simulate(options: argparse.Namespace) -> None:
         shape = options.shape or Monotone()
         shape = Additive(shape) if scenario.dim and shape.univariate else shape
         name = type(shape).__name__
-        estimator = functools.partial(fit, shape=shape, select=options.select)  # type: ignore[arg-type]
+        estimator = functools.partial(fit, shape=shape, select=options.select)
     study = simulate(
         scenario,
         {name: estimator},

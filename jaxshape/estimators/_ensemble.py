@@ -20,7 +20,7 @@ from jaxshape.selection._stacking import stack
 from jaxshape.shapes._k_monotone import KMonotone
 from jaxshape.shapes._landscape import over_directions
 from jaxshape.shapes._monotone import Monotone
-from jaxshape.shapes._shape import as_good_as_best
+from jaxshape.shapes._shape import Shape, as_good_as_best
 from jaxshape.shapes._spread import typical_L
 
 _CANDIDATES = 12
@@ -83,7 +83,7 @@ def _family(
     k: int, direction: Array, axis: Axis, x: Array, targets: Array, samples: Samples
 ) -> Members:
     """Three members of one order and direction, about the L of least held-out loss."""
-    shape = Monotone() if k == 1 else KMonotone(k)
+    shape: Shape = Monotone() if k == 1 else KMonotone(k)
     unit = typical_L(x, targets[-1], samples.weights > 0, k)
     # A wiggle of some frequency needs an L that grows as its k-th power, and so must the range.
     coarse = 0.35 + 0.65 * k

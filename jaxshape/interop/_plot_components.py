@@ -28,20 +28,20 @@ def components(fit: Fit, x: Any, y: Any = None, ax: Any = None) -> np.ndarray:
         across = points @ np.asarray(fit.index, np.float64).T
         names, kinds = [f"index {j}" for j in range(count)], ("number",) * count
     else:
-        across, names, kinds = points, canvas.names(fit), fit._columns.kinds  # type: ignore[assignment]
+        across, names, kinds = points, canvas.names(fit), fit._columns.kinds
     panels = _new_panels(count) if ax is None else np.ravel(ax)
     if len(panels) != count:
         raise ValueError(f"ax has {len(panels)} axes, but the fit has {count} components.")
     residuals = None if values is None else values - np.asarray(fit(points))
     for j, panel in enumerate(panels):
         order = np.argsort(across[:, j])
-        shown = canvas.shown(across[order, j], kinds[j])  # type: ignore[arg-type]
+        shown = canvas.shown(across[order, j], kinds[j])
         if residuals is not None:
             canvas.scatter(panel, shown, (terms[:, j] + residuals)[order])
         panel.plot(shown, terms[order, j], color=canvas.BLUE, lw=1.5)
         effect = f"effect on {fit._columns.response or 'y'}"
         canvas.label(panel, names[j], effect if j % _PER_ROW == 0 else "")
-        canvas.tick_dates(panel.xaxis, kinds[j])  # type: ignore[arg-type]
+        canvas.tick_dates(panel.xaxis, kinds[j])
     return panels
 
 

@@ -178,7 +178,11 @@ def _weights(fit: Fit, ax: "Axes") -> "Axes":
     for number, k in enumerate(np.unique(order)):
         for sign, hatch in (1, ""), (-1, "///"):
             share = np.sum(weight, axis=1, where=(order == k) & (direction == sign))
-            style = {"color": canvas.COLOURS[number], "hatch": hatch, "edgecolor": "white"}
+            style: dict[str, Any] = {
+                "color": canvas.COLOURS[number],
+                "hatch": hatch,
+                "edgecolor": "white",
+            }
             ax.barh(range(len(names)), share, left=filled, label=f"k={k} {sign:+d}", **style)
             filled += share
     ax.set_yticks(range(len(names)), names, parse_math=False)

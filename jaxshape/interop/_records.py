@@ -73,8 +73,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if type(value) is dict:
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     raise TypeError(
-        f"A {type(value).__name__} cannot be saved: a file holds built-in shapes only, and no code. "
-        "For a shape of your own, save jax.tree.leaves(fit) with numpy.savez."
+        f"A {type(value).__name__} cannot be saved: a file holds built-in shapes only. "
+        "For your own, save jax.tree.leaves(fit) with numpy.savez."
     )
 
 

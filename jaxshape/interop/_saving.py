@@ -82,6 +82,6 @@ def _check_whole(result: Any, cls: type) -> None:
         if {risks.shape[0] for risks in result.failed.values()} != {len(result.sizes)}:
             raise ValueError("its arrays do not match its sizes")
         return
-    fit = result._fit if isinstance(result, Density) else result
+    fit: Any = result._fit if isinstance(result, Density) else result
     form = (1,) if fit.shape.univariate else (1, len(fit._columns.names))
     jax.eval_shape(evaluate, fit, Wide(np.zeros(form, fit._y_unit.origin.dtype), None))
