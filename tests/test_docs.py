@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -39,3 +40,10 @@ def test_the_readme_lists_every_page():
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"^python3 .*pytest.*$", PAGES[0].read_text(), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+def test_the_api_reference_is_current_and_every_name_has_an_example():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["PAGE"].read_text() == script["page"](), "run `python docs/make_api.py`"
+    everything = [item for _, named in script["public"]() for item in named]
+    assert [name for name, value in everything if ">>>" not in value.__doc__] == []

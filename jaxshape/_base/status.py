@@ -13,7 +13,11 @@ from jaxshape._base.reading import is_traced
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped at its iteration limit, so its result is not exact."""
+    """A solver stopped at its iteration limit, so its result is not exact.
+
+    >>> issubclass(js.ConvergenceWarning, RuntimeWarning)
+    True
+    """
 
 
 class Status(enum.IntEnum):

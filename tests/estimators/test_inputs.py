@@ -57,9 +57,12 @@ COLUMNS = {
 ESTIMATORS = {
     "fit": lambda x, y, w: js.fit(x, y, weights=w)(x),
     "fit_path": lambda x, y, w: js.fit_path(x, y, [0, 1, 2], UP, weights=w)(x),
+    "Convex": lambda x, y, w: js.fit(x, y, js.Convex("concave"), weights=w, L=1)(x),
+    "confidence_interval": lambda x, y, w: js.confidence_interval(x, y, x, weights=w, level=0.5),
 }
 PROJECTIONS = {
     "isotonic": lambda x, y, w: js.project.isotonic(y, w),
+    "convex": lambda x, y, w: js.project.convex(x, y, w),
 }
 ENTRY_POINTS = ESTIMATORS | PROJECTIONS
 every_entry_point = pytest.mark.parametrize("call", ENTRY_POINTS.values(), ids=ENTRY_POINTS)
@@ -78,6 +81,23 @@ def test_containers_and_dtypes(call):
 def test_booleans(call):
     expected = call(X, 1.0 * (Y > 2), 1.0 * (W > 0))
     assert_allclose(call(X, Y > 2, pd.array(W > 0, "boolean")), expected)
+
+
+def test_a_density_reads_the_same_inputs():
+    def call(x, w):
+        return js.fit_density(x, weights=w, L=0.5, direction="increasing").cdf(x)
+
+    for name, form in (SEQUENCES | COLUMNS).items():
+        assert_allclose(call(form(X), form(W)), call(X, W), rtol=1e-12, err_msg=name)
+    for form in MISSING.values():
+        with pytest.raises(ValueError, match=r"x has 2 values .* first in row 2\. Drop"):
+            call(form(X), None)
+    for dates in DATES.values():
+        daily = js.fit_density(dates, weights=W, L=0.5 / 86400, direction="increasing")
+        assert_allclose(daily.cdf(dates), call(X, W), atol=1e-12)
+    for bad, error in (list("abc"), TypeError), ([], ValueError), (3, ValueError):
+        with pytest.raises(error, match=r"^x "):
+            call(bad, None)
 
 
 MISSING = {

@@ -1,0 +1,59 @@
+"""Draws the pictures in images/. Run `python docs/make_pictures.py` from the repository's root."""
+
+import functools
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from statsmodels.datasets import nile
+
+import jaxshape as js
+
+FOLDER = Path(__file__).parent / "images"
+
+
+def save(figure, name):
+    figure.savefig(FOLDER / name, dpi=90)
+
+
+def headline():
+    """One curve with a jump and a smooth stretch, and real data with a change of level."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
+    rng = np.random.default_rng(0)
+    x = rng.random(600)
+    y = np.sin(7 * x) + 1.5 * (x > 0.6) + 0.2 * rng.normal(size=600)
+    js.plot.fit(js.fit(x, y), x, y, left).set_title("js.fit(x, y), with nothing to tune")
+    flow = nile.load_pandas().data
+    fit = js.fit(flow["year"], flow["volume"], split=js.CrossFit())
+    js.plot.fit(fit, flow, flow["volume"], right).set_title("The Nile at Aswan (Cobb, 1978)")
+    save(figure, "fit.png")
+
+
+def gallery():
+    figure, panels = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
+    curve, selection, density, component, surface, rates = panels.ravel()
+    rng = np.random.default_rng(0)
+    x = rng.random((1000, 2))
+    y = np.sin(6 * x[:, 0]) + 0.2 * rng.normal(size=1000)
+    fit, at = js.fit(x[:, 0], y), np.linspace(0, 1, 200)
+    js.plot.fit(fit, x[:, 0], y, curve, interval=(at, *js.confidence_interval(x[:, 0], y, at)))
+    js.plot.selection(fit, selection)
+    draws = rng.laplace(size=1000)
+    js.plot.density(js.fit_density(draws), draws, density)
+    y += x[:, 1] > 0.5
+    additive = js.fit(x, y)
+    js.plot.components(additive, x, y, [plt.subplots()[1], component])
+    js.plot.surface(additive, x, y, surface)
+    estimators = {"chosen L": js.fit, "L = 30": functools.partial(js.fit, L=30)}
+    js.plot.rates(
+        js.simulate(js.scenarios.univariate1(), estimators, [100, 1000, 10_000], 50), rates
+    )
+    names = "fit", "selection", "density", "components (one panel)", "surface", "rates"
+    for panel, name in zip(panels.ravel(), names, strict=True):
+        panel.set_title(name)
+    save(figure, "plots.png")
+
+
+if __name__ == "__main__":
+    headline()
+    gallery()
