@@ -3,6 +3,9 @@
 import os
 import sys
 
+# Before NumPy loads: idle BLAS threads spin, and starve the other test workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +19,21 @@ jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="optimise machine code in every test")
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    """Skip LLVM's optimisations, which are 40% of compilation, unless a test is marked `optimised`.
+
+    XLA's own passes run in any case.
+    """
+    quick = not (request.config.option.optimised or request.node.get_closest_marker("optimised"))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 def pytest_configure(config):

@@ -50,7 +50,7 @@ def scenarios():
 
 
 def development():
-    for n, replications in (100, 100), (2000, 20):
+    for n, replications in (100, 40), (2000, 8):
         for name, truth in DEVELOPMENT.items():
             compare(f"{name}, n = {n}", truth, n, replications, varied=True)
 

@@ -12,6 +12,8 @@ from scipy.optimize import isotonic_regression, lsq_linear
 from jaxshape.project import isotonic
 from tests import compiled
 
+pytestmark = pytest.mark.optimised
+
 TOLERANCE = {np.float32: 2e-6, np.float64: 1e-11}
 
 

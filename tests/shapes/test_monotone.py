@@ -74,6 +74,7 @@ def test_the_direction_of_a_known_L_has_the_least_training_loss(rng):
     assert js.fit(x, y - 4 * (x > 0.5), L=3).direction == -1
 
 
+@pytest.mark.optimised
 @INTERPOLATIONS
 def test_no_L_of_a_dense_search_does_better(kernel, precision, rng, interpolation):
     tolerance = {np.float32: 1e-5, np.float64: 1e-10}[precision]
