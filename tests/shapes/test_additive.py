@@ -110,11 +110,13 @@ def test_many_directions_are_found_by_reversing_one_at_a_time(rng):
 
 def test_each_component_has_its_own_order_direction_and_L():
     x, y, weights = draw(0)
-    shape = js.Additive([js.Convex("concave"), js.Monotone("increasing"), js.KMonotone(3)])
+    shape = js.Additive(
+        [js.Convex("concave"), js.Monotone("increasing"), js.KMonotone(3, "positive")]
+    )
     for L in [0, 1, 2], [-3, 0, 40]:
         fit = js.fit(x * [1, 10, 100], y, shape, weights=weights, L=np.divide(L, [1, 10, 1e6]))
-        assert_array_equal(fit.direction[:2], [-1, 1])
-        expected = by_nnls(x, y, weights, L, np.asarray(fit.direction), [2, 1, 3])
+        assert_array_equal(fit.direction, [-1, 1, 1])
+        expected = by_nnls(x, y, weights, L, [-1, 1, 1], [2, 1, 3])
         assert_allclose(fit(x * [1, 10, 100]), expected, atol=1e-7)
 
 
