@@ -15,11 +15,13 @@ class TestMultiIndex(ShapeContract):
     shape = SINGLE
     columns = 3
     rows = 100
+    L = 6.0
     # The index is where an optimiser stops, which a loss fixes only to the root of the precision.
     tolerance = 1e-6
 
     def truth(self, x):
-        return np.sin(3 * x @ INDEX)
+        # The contract's points lie about the peak, where a unit sine varies no more than the noise.
+        return 2 * np.sin(3 * x @ INDEX)
 
 
 draw = TestMultiIndex().draw
