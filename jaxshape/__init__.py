@@ -17,8 +17,10 @@ from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._splits import CrossFit, Holdout, InSample
 from jaxshape.shapes._additive import Additive
+from jaxshape.shapes._coordinate_monotone import CoordinateMonotone
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._multi_convex import MultiConvex
 from jaxshape.shapes._multi_index import MultiIndex
 from jaxshape.shapes._shape import Shape, Solution
 
@@ -27,6 +29,7 @@ __all__ = [
     "Auto",
     "ConvergenceWarning",
     "Convex",
+    "CoordinateMonotone",
     "CrossFit",
     "Density",
     "Fit",
@@ -37,6 +40,7 @@ __all__ = [
     "MedianOfMeans",
     "Mixture",
     "Monotone",
+    "MultiConvex",
     "MultiIndex",
     "OnHost",
     "Scenario",

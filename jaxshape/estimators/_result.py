@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.display import as_html, as_text
+from jaxshape._base.floats import times_two_to
 from jaxshape._base.padding import pad_rows, padded_size
 from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
 from jaxshape._base.status import Status, failed
@@ -106,6 +107,18 @@ class Fit:
         result has one more axis, last, whose sum is the prediction less `intercept`.
         """
         return jnp.moveaxis(at_points(_components, self, x), self.status.ndim, -1)
+
+    @property
+    def gap(self) -> Float[Array, "*batch"]:
+        """For `MultiConvex`: how far the training mean squared error can be above the least.
+
+        It also bounds the weighted mean squared distance of the fitted values from the exact
+        ones. Of a mean of several fits, it is the largest of theirs.
+        """
+        gaps = self.shape._gap(self._curves).max(axis=-1)
+        return jnp.where(
+            failed(self.status), jnp.nan, times_two_to(gaps, 2 * self._y_unit.exponent)
+        )
 
     def __call__(self, x: Any) -> Float[Array, "..."]:
         """The same as `predict(self, x)`."""

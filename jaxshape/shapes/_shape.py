@@ -164,6 +164,10 @@ class Shape(abc.ABC):
         """Further lines for the summary of one fit."""
         return []
 
+    def _gap(self, curve: PyTree) -> Float[Array, ""]:
+        """A bound on the curve's training mean squared error, less the least in its class."""
+        raise self._lacks("gap", "MultiConvex")
+
     def _lacks(self, part: str, others: str) -> AttributeError:
         return AttributeError(
             f"A fit of {type(self).__name__} has no {part}. For that, fit with shape {others}."
