@@ -14,34 +14,14 @@ import jaxshape as js
 from benchmarks.harness import Row, Work
 
 
-def zigzag(x):
-    return np.interp(x, [0, 1 / 3, 2 / 3, 1], [1, 0, 1, 0])
+def on_host(scenario):
+    """A scenario's number of columns, and its truth for NumPy arrays of any batch shape."""
+    return scenario.dim, lambda x: np.reshape(
+        np.asarray(scenario.truth(x.reshape(-1, x.shape[-1]))), x.shape[:-1]
+    )
 
 
-def stairs(x, steps, slope):
-    return np.ceil(steps * x) + slope * x
-
-
-def alternating(x):
-    return zigzag(x) @ (-1.0) ** np.arange(x.shape[-1])
-
-
-# The paper's additive scenarios: the number of columns, and the function.
-SCENARIOS = {
-    1: (2, alternating),
-    2: (2, lambda x: stairs(x[..., 0], 3, 1) - stairs(x[..., 1], 3, 1)),
-    3: (5, lambda x: alternating(x[..., :2]) + x[..., 2] - x[..., 3] + 1),
-    4: (
-        5,
-        lambda x: (
-            stairs(x[..., 0], 1, 0)
-            + stairs(1 - x[..., 1], 3, 3)
-            + stairs(x[..., 2], 3, 3)
-            + stairs(1 - x[..., 3], 1, 3)
-            + stairs(x[..., 4], 1, 3)
-        ),
-    ),
-}
+SCENARIOS = {k: on_host(getattr(js.scenarios, f"additive{k}")()) for k in range(1, 5)}
 # Scenario 3, with fifteen more columns that do not matter.
 WIDE = 20, SCENARIOS[3][1]
 

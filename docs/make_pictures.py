@@ -5,7 +5,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from statsmodels.datasets import nile
+import pandas as pd
+from statsmodels.datasets import co2, nile
 
 import jaxshape as js
 
@@ -27,6 +28,14 @@ def headline():
     fit = js.fit(flow["year"], flow["volume"], split=js.CrossFit())
     js.plot.fit(fit, flow, flow["volume"], right).set_title("The Nile at Aswan (Cobb, 1978)")
     save(figure, "fit.png")
+
+
+def components():
+    readings = co2.load_pandas().data.dropna()
+    x = pd.DataFrame({"date": readings.index, "day of year": readings.index.day_of_year})
+    figure, panels = plt.subplots(1, 2, figsize=(10, 3.2), layout="constrained")
+    js.plot.components(js.fit(x, readings["co2"]), x, readings["co2"], panels)
+    save(figure, "components.png")
 
 
 def gallery():
@@ -56,4 +65,5 @@ def gallery():
 
 if __name__ == "__main__":
     headline()
+    components()
     gallery()

@@ -165,13 +165,21 @@ def fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
     return fits if many else jax.tree.map(lambda a: a[0], fits)
 
 
-@functools.partial(jax.jit, static_argnames="refit")
-def fit_chosen(*arguments: Any, refit: bool) -> Fit:
-    return looped_on_cpu(functools.partial(_choose_and_solve, refit=refit))(*arguments)
+@functools.partial(jax.jit, static_argnames=("refit", "slack"))
+def fit_chosen(*arguments: Any, refit: bool, slack: float = 0) -> Fit:
+    """`slack` raises the chosen L by that fraction of its size, trading bias for variance."""
+    return looped_on_cpu(functools.partial(_choose_and_solve, refit=refit, slack=slack))(*arguments)
 
 
 def _choose_and_solve(
-    sample: Sample, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, *, refit: bool
+    sample: Sample,
+    shape: Shape,
+    select: Selector,
+    split: Split,
+    key: PRNGKeyArray,
+    *,
+    refit: bool,
+    slack: float,
 ) -> Fit:
     rows = Standard.of(sample, shape)
     if shape._own_choice:
@@ -180,7 +188,9 @@ def _choose_and_solve(
         solutions = jax.tree.map(lambda a: jnp.asarray(a)[None], solution)
         too_few = rows.count < split._least_rows
     else:
-        solutions, choice, too_few = _split_and_choose(rows, shape, select, split, key, refit)
+        solutions, choice, too_few = _split_and_choose(
+            rows, shape, select, split, key, refit, slack
+        )
     loss, scores = (times_two_to(a, 2 * rows.y_unit.exponent) for a in (choice.loss, choice.scores))
     status = worst(
         choice.status,
@@ -200,7 +210,13 @@ def _choose_and_solve(
 
 
 def _split_and_choose(
-    rows: Standard, shape: Shape, select: Selector, split: Split, key: PRNGKeyArray, refit: bool
+    rows: Standard,
+    shape: Shape,
+    select: Selector,
+    split: Split,
+    key: PRNGKeyArray,
+    refit: bool,
+    slack: float,
 ) -> tuple[Solution, Choice, Array]:
     """The solutions whose mean is the fit, the choice behind them, and whether rows ran short."""
     design = shape._design(rows.x, rows.y, rows.weights)
@@ -213,9 +229,10 @@ def _split_and_choose(
     def choose(train: Array, test: Array) -> Choice:
         data = lax.stop_gradient((design, rows.x, rows.y, train, test))
         trial = Trial(*data, folds.train_rows, folds.test_rows, rows.exponent)
-        return shape._search(
+        choice = shape._search(
             trial, lambda landscape: lax.stop_gradient(select)._choose(landscape, key)
         )
+        return choice._replace(L=choice.L + slack * jnp.abs(choice.L)) if slack else choice
 
     def solve(weights: Array, choice: Choice) -> Solution:
         own = design if refit else shape._trained(design, rows.y, weights, rows.used)

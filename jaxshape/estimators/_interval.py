@@ -24,6 +24,9 @@ from jaxshape.selection._splits import Holdout
 from jaxshape.shapes._shape import Shape
 
 _SPLIT = Holdout()
+# The L of least error is a little too small, which biases the fit where the curve is steepest.
+# Intervals need no bias more than they need the least error.
+_SLACK = 0.5
 
 
 def confidence_interval(
@@ -40,9 +43,9 @@ def confidence_interval(
     """Pointwise intervals for the regression function, by HulC.
 
     The rows are dealt at random into `ceil(log2(2 / (1 - level)))` batches, six at 95%. Each is
-    fitted on its own, with its own L, and the interval is the range of the fits. It has the stated
-    level wherever a fit is as likely to fall above the truth as below, which fails at kinks, jumps
-    and edges.
+    fitted on its own, with its own L raised by half, and the interval is the range of the fits. It
+    has the stated level wherever a fit is as likely to fall above the truth as below, which
+    fails at kinks, jumps and edges.
 
     Args:
         at: The points, as in `predict`.
@@ -98,9 +101,9 @@ def _fit_batches(
     weights, valid = standard_weights(given)
     rows = random_blocks(key, weights > 0, n, batches)[0].T
     parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
-    fits = jax.vmap(lambda part, key: fit_chosen(part, shape, select, _SPLIT, key, refit=True))(
-        parts, jax.random.split(key, batches)
-    )
+    fits = jax.vmap(
+        lambda part, key: fit_chosen(part, shape, select, _SPLIT, key, refit=True, slack=_SLACK)
+    )(parts, jax.random.split(key, batches))
     status = worst(fits.status, flag(~valid, Status.BAD_WEIGHTS))
     return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
 

@@ -13,11 +13,15 @@ from jaxshape.estimators._inputs import Columns
 from jaxshape.estimators._result import Fit, Selection
 from jaxshape.montecarlo._study import Study
 from jaxshape.project._pieces import Pieces
+from jaxshape.project._planes import Planes
 from jaxshape.project._spline import Spline
 from jaxshape.shapes._additive import Additive, SumCurve
+from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._log_lipschitz import Exponentials, LogLipschitz
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
+from jaxshape.shapes._multi_convex import MultiConvex, PlanesCurve
+from jaxshape.shapes._multi_index import IndexCurve, IndexMap, MultiIndex
 
 # These names, and their classes' field names, are the file format. A class may move, and may gain
 # a field that has a default. Any other change needs a new format version and a migration.
@@ -27,19 +31,27 @@ _CLASSES: dict[str, type] = {
     "AutoCurve": AutoCurve,
     "Columns": Columns,
     "Convex": Convex,
+    "CoordinateMonotone": CoordinateMonotone,
     "Density": Density,
     "Exponentials": Exponentials,
     "Fit": Fit,
+    "IndexCurve": IndexCurve,
+    "IndexMap": IndexMap,
     "KMonotone": KMonotone,
     "LogLipschitz": LogLipschitz,
     "Mixture": Mixture,
     "Monotone": Monotone,
     "MonotoneCurve": MonotoneCurve,
+    "MultiConvex": MultiConvex,
+    "MultiIndex": MultiIndex,
     "Pieces": Pieces,
+    "Planes": Planes,
+    "PlanesCurve": PlanesCurve,
     "Selection": Selection,
     "Spline": Spline,
     "Study": Study,
     "SumCurve": SumCurve,
+    "Surface": Surface,
     "Unit": Unit,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}

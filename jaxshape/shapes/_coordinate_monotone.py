@@ -45,7 +45,7 @@ _START = 4
 _NAMES = {1: ("increasing", "decreasing"), 2: ("convex", "concave"), 3: ("positive", "negative")}
 
 
-class _Surface(NamedTuple):
+class Surface(NamedTuple):
     levels: tuple[Float[Array, " size"], ...]
     values: Float[Array, "*sizes"]
     L: Float[Array, " d"]
@@ -131,7 +131,7 @@ class CoordinateMonotone(WarmStarted):
         sizes = tuple(min(size, padded_size(n)) for size in self._resolutions(d))
         return Lattice.of(without_derivative(x), used, sizes, self._each("k", d))
 
-    def evaluate(self, curve: _Surface, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def evaluate(self, curve: Surface, x: Float[Array, "m d"]) -> Float[Array, " m"]:
         sizes = curve.values.shape
         cells, blends, extra = jnp.zeros(len(x), jnp.int32), [], jnp.zeros(len(x), x.dtype)
         for j, (levels, k) in enumerate(
@@ -180,15 +180,15 @@ class CoordinateMonotone(WarmStarted):
         means, totals = design.pooled(y, weights)
         orders = self._each("k", len(design.sizes))
 
-        def by_blocks(_: None, L: Array, directions: Array) -> tuple[_Surface, Array, None]:
+        def by_blocks(_: None, L: Array, directions: Array) -> tuple[Surface, Array, None]:
             mirror, ramp = design.mirror(directions), design.ramp(directions * L)
             rising = block_max_min(mirror(means + ramp), mirror(totals), design.counts)
             values = design.completed(mirror(rising) - ramp, totals > 0, L, directions)
-            return _Surface(design.levels, values, L, directions), jnp.int32(Status.OK), None
+            return Surface(design.levels, values, L, directions), jnp.int32(Status.OK), None
 
-        def by_squares(start: Any, L: Array, directions: Array) -> tuple[_Surface, Array, Any]:
+        def by_squares(start: Any, L: Array, directions: Array) -> tuple[Surface, Array, Any]:
             fit = fit_lattice(design, means, totals, orders, L, directions, start)
-            surface = _Surface(design.levels, fit.values, L, directions)
+            surface = Surface(design.levels, fit.values, L, directions)
             return surface, flag(~fit.converged, Status.NOT_CONVERGED), fit.restart
 
         return (by_blocks, None) if self.estimator == "block" else (by_squares, no_start(design))
@@ -201,11 +201,11 @@ class CoordinateMonotone(WarmStarted):
         centred = y - jnp.average(y, weights=weights)
         margin = jnp.finfo(y.dtype).eps ** (2 / 3) * jnp.sum(weights * centred**2)
 
-        def summarise(curve: _Surface) -> tuple[_Surface, Array]:
+        def summarise(curve: Surface) -> tuple[Surface, Array]:
             return curve, jnp.sum(weights * (y - take(curve.values.ravel(), design.cells)) ** 2)
 
         @jax.jit
-        def attempt(directions: Array) -> tuple[tuple[_Surface, Array], Array]:
+        def attempt(directions: Array) -> tuple[tuple[Surface, Array], Array]:
             return self._along(summarise, design, y, weights, Ls, directions)
 
         def keep_better(best: Any, directions: Array) -> tuple[Any, Array]:

@@ -38,7 +38,7 @@ class _Design(NamedTuple):
     slots: Int[Array, " capacity"]  # one for each row that can have weight
 
 
-class _Curve(NamedTuple):
+class PlanesCurve(NamedTuple):
     planes: Planes
     low: Float[Array, " d"]
     width: Float[Array, " d"]
@@ -92,7 +92,7 @@ class MultiConvex(WarmStarted):
         first = lax.argmax((x[:, None] == x).all(axis=-1), 1, jnp.int32)
         return _Design(x, -minus_low, width, first, indices(len(x)))
 
-    def evaluate(self, curve: _Curve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def evaluate(self, curve: PlanesCurve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
         def heights(points: Array) -> Array:
             if self.extrapolation == "hold":
                 near = jnp.clip(points, -_FAR, 1 + _FAR)
@@ -117,11 +117,11 @@ class MultiConvex(WarmStarted):
         # Eager and traced fits are one type if the planes have the size of an eager call.
         stored = indices(self._padded_size(len(x)))
 
-        def solve(start: Iterate, L: Array, direction: Array) -> tuple[_Curve, Array, Iterate]:
+        def solve(start: Iterate, L: Array, direction: Array) -> tuple[PlanesCurve, Array, Iterate]:
             sign = jnp.asarray(direction, y.dtype)
             fit = fit_planes(x, sign * means, totals, L * design.width**2, start)
             planes = Planes(*take(fit.planes[:3], stored), fit.planes.curvature)
-            curve = _Curve(planes, design.low, design.width, sign, fit.gap)
+            curve = PlanesCurve(planes, design.low, design.width, sign, fit.gap)
             return curve, flag(~fit.converged, Status.NOT_CONVERGED), fit.restart
 
         return solve, no_start(x)
@@ -151,5 +151,5 @@ class MultiConvex(WarmStarted):
     def _describe(self, direction: ArrayLike) -> str:
         return ", ".join("concave" if sign < 0 else "convex" for sign in np.ravel(direction))
 
-    def _gap(self, curve: _Curve) -> Array:
+    def _gap(self, curve: PlanesCurve) -> Array:
         return curve.gap

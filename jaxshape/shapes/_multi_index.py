@@ -23,7 +23,7 @@ from jaxshape.shapes._shape import Shape, Solution
 from jaxshape.shapes._terms import Terms
 
 
-class _Projection(NamedTuple):
+class IndexMap(NamedTuple):
     """From rows to the covariates of the links."""
 
     mean: Float[Array, " d"]
@@ -46,13 +46,13 @@ class _Design(NamedTuple):
     whitening: Whitening
     directions: Float[Array, "m d"]  # whitened, at length one
     lengths: Float[Array, " m"]  # what they are divided by, once unwhitened, to give the index
-    projection: _Projection
+    projection: IndexMap
     terms: Terms
     status: Int[Array, ""]
 
 
-class _Curve(NamedTuple):
-    projection: _Projection
+class IndexCurve(NamedTuple):
+    projection: IndexMap
     links: SumCurve
 
 
@@ -103,9 +103,9 @@ class MultiIndex(Shape):
     ) -> Solution:
         L = times_two_to(L, self._L_exponent(design))
         links, status = self._links.solve(design.terms, y, weights, L, direction)
-        return Solution(_Curve(design.projection, links), worst(status, design.status))
+        return Solution(IndexCurve(design.projection, links), worst(status, design.status))
 
-    def evaluate(self, curve: _Curve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def evaluate(self, curve: IndexCurve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
         return self._links.evaluate(curve.links, curve.projection(x))
 
     @property
@@ -133,7 +133,7 @@ class MultiIndex(Shape):
         directions = self._canonical(directions, profile, whitening)
         raw = directions @ whitening.matrix.T
         index = unit(raw)
-        projection = _Projection(whitening.mean, index, jnp.zeros(self.m, jnp.int32))
+        projection = IndexMap(whitening.mean, index, jnp.zeros(self.m, jnp.int32))
         scores = projection(x)
         # One spare power of two leaves room for the index of a fold.
         exponent = exponent_of(jnp.abs(scores).max(axis=0)) + 1
@@ -184,15 +184,17 @@ class MultiIndex(Shape):
         Ls = times_two_to(Ls, self._L_exponent(design))
         (links, status), directions = self._links._fit_known(design.terms, x, y, weights, Ls)
         projections = over_folds(lambda _: design.projection, Ls)
-        return Solution(_Curve(projections, links), jnp.maximum(status, design.status)), directions
+        return Solution(
+            IndexCurve(projections, links), jnp.maximum(status, design.status)
+        ), directions
 
-    def _components(self, curve: _Curve, x: Float[Array, "n d"]) -> Float[Array, "m n"]:
+    def _components(self, curve: IndexCurve, x: Float[Array, "n d"]) -> Float[Array, "m n"]:
         return self._links._components(curve.links, curve.projection(x))
 
-    def _intercept(self, curve: _Curve) -> Float[Array, ""]:
+    def _intercept(self, curve: IndexCurve) -> Float[Array, ""]:
         return curve.links.intercept
 
-    def _index(self, curves: _Curve) -> Float[Array, "m d"]:
+    def _index(self, curves: IndexCurve) -> Float[Array, "m d"]:
         return unit(curves.projection.loadings.mean(axis=0))
 
     def _check(self, rows: int, columns: int) -> None:

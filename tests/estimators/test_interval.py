@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import jaxshape as js
 from jaxshape.selection._median_of_means import random_blocks
 from tests import compiled
-from tests.reference import noisy_zigzag, zigzag
+from tests.reference import monotone_fit, noisy_zigzag, zigzag
 
 AT = np.array([0.15, 0.5, 0.85])
 
@@ -21,10 +21,11 @@ def test_is_the_range_of_the_fits_to_disjoint_batches(rng, level, count):
     )
     batches = [column[column < 128] for column in table.T]
     assert sorted(np.concatenate(batches)) == list(range(5, 128))
-    estimates = [
-        js.fit(x[rows], y[rows], weights=weights[rows], key=own)(AT)
-        for rows, own in zip(batches, jax.random.split(key, count), strict=True)
-    ]
+    estimates = []
+    for rows, own in zip(batches, jax.random.split(key, count), strict=True):
+        fit = js.fit(x[rows], y[rows], weights=weights[rows], key=own)
+        L = float(fit.L + abs(fit.L) / 2)
+        estimates.append(monotone_fit(x[rows], y[rows], weights[rows])(L, AT, int(fit.direction)))
     interval = js.confidence_interval(x, y, AT, level=level, weights=weights, key=1)
     assert_allclose(interval, [np.min(estimates, axis=0), np.max(estimates, axis=0)], atol=1e-10)
 

@@ -51,7 +51,8 @@ def test_a_new_process_predicts_the_same_bits(tmp_path, rng):
 import jax, numpy as np, jaxshape as js
 from tests.interop.format1 import outputs
 jax.config.update("jax_enable_x64", True)
-np.save({str(tmp_path / "out")!r}, np.concatenate([outputs(js.load(f"{tmp_path}/{{k}}.npz")) for k in range(5)]))
+results = [js.load(f"{tmp_path}/{{k}}.npz") for k in range(5)]
+np.save("{tmp_path}/out", np.concatenate([*map(outputs, results)]))
 """
     subprocess.run([sys.executable, "-c", program], check=True)
     assert_array_equal(np.load(tmp_path / "out.npy"), np.concatenate([*map(outputs, results)]))
