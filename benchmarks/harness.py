@@ -59,7 +59,7 @@ def measure(row, seconds=3.0):
     contestants = {"ours": work.ours} | {k: v for k, v in work.peers.items() if k not in slow}
     times = {name: [] for name in contestants}
     start = time.perf_counter()
-    while len(times["ours"]) < 3 or time.perf_counter() - start < seconds:
+    while len(times["ours"]) < (3 if first < 30 else 1) or time.perf_counter() - start < seconds:
         for name, function in contestants.items():
             times[name].append(_timed(function)[0])
     medians = {name: statistics.median(spent) for name, spent in times.items()} | slow

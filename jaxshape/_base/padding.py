@@ -1,6 +1,11 @@
 """Eager calls are padded to a few sizes, so that a new n seldom means a new compilation."""
 
+import math
+
+import jax
 import numpy as np
+
+from jaxshape._base.reading import is_traced
 
 _SMALLEST = 32
 # Above this, arithmetic costs more than compiling does, so sizes lie closer together.
@@ -17,3 +22,12 @@ def padded_size(n: int) -> int:
 def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
     """`values`, followed by rows of zeros."""
     return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+
+def trimmed(result: jax.Array, form: tuple[int, ...]) -> jax.Array:
+    """The real entries of a padded last axis, in shape `form`."""
+    count, shape = math.prod(form), (*result.shape[:-1], *form)
+    if is_traced(result):
+        return result[..., :count].reshape(shape)
+    # On the host, trimming to a new length compiles nothing.
+    return jax.device_put(np.asarray(result)[..., :count].reshape(shape))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.display import as_html, as_text
 from jaxshape._base.floats import times_two_to
-from jaxshape._base.padding import pad_rows, padded_size
+from jaxshape._base.padding import pad_rows, padded_size, trimmed
 from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
 from jaxshape._base.status import Status, failed
 from jaxshape._base.units import Unit, Wide
@@ -159,11 +159,7 @@ def at_points(function: Any, fit: Fit, x: Any) -> Array:
     bare = dataclasses.replace(fit, L=None, direction=None, selection=None, _columns=None)  # type: ignore[arg-type]
     if not is_traced(values, bare):
         values = pad_rows(np.asarray(values, np.float64), padded_size(count))
-    result = function(bare, Wide.of(values, dtype))
-    if is_traced(result):
-        return result[..., :count].reshape(*result.shape[:-1], *form)
-    # On the host, trimming to a new length compiles nothing.
-    return jax.device_put(np.asarray(result)[..., :count].reshape((*result.shape[:-1], *form)))
+    return trimmed(function(bare, Wide.of(values, dtype)), form)
 
 
 def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tuple[int, ...]]:

@@ -19,6 +19,7 @@ from jaxshape.project._rows import (
     over_batch,
     read_rows,
     result_dtype,
+    with_padding,
 )
 
 
@@ -51,9 +52,13 @@ def isotonic(
     dtype = result_dtype(y)
     bounds = _read_bound("lower", lower, y, dtype), _read_bound("upper", upper, y, dtype)
     _check_bounds(*bounds)
-    with np.errstate(over="ignore"):
-        arrays = y.astype(dtype), cast_weights(weights, dtype), *bounds
-    result, valid = _project(*arrays, increasing=bool(increasing))
+
+    def run(weights: Numbers | None, y: Numbers) -> tuple[Array, Array]:
+        with np.errstate(over="ignore"):
+            arrays = y.astype(dtype), cast_weights(weights, dtype), *bounds
+        return _project(*arrays, increasing=bool(increasing))
+
+    result, valid = with_padding(run, weights, y)
     # The data stay on the device unless there is a fault to find.
     if is_traced(valid) or not valid:
         check_weights(weights)

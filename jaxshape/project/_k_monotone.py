@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.checks import check_finite, check_weights
-from jaxshape._base.reading import is_traced, read_table
+from jaxshape._base.reading import Numbers, is_traced, read_table
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, failed, flag, report, worst
 from jaxshape._base.units import Unit, Wide, cast_weights, standard_weights
 from jaxshape.project._points import Axis, Points
-from jaxshape.project._rows import check_aligned, over_batch, read_rows, result_dtype
+from jaxshape.project._rows import check_aligned, over_batch, read_rows, result_dtype, with_padding
 from jaxshape.project._spline import SplineProblem, check_order
 
 
@@ -61,8 +61,11 @@ def _checked(x: Any, y: Any, k: int, weights: Any) -> tuple[Array, Int[Array, ""
     weights = None if weights is None else read_rows("weights", weights)
     check_aligned(x=x, y=y, weights=weights)
     dtype = result_dtype(y)
-    arrays = Wide.of(x, dtype), Wide.of(y, dtype), cast_weights(weights, dtype)
-    result, status = _project(*arrays, k=k)
+
+    def run(weights: Numbers | None, x: Numbers, y: Numbers) -> tuple[Array, Array]:
+        return _project(Wide.of(x, dtype), Wide.of(y, dtype), cast_weights(weights, dtype), k=k)
+
+    result, status = with_padding(run, weights, x, y)
     # The data stay on the device unless there is a fault to find.
     if is_traced(status) or int(status) != Status.OK:
         check_weights(weights)

@@ -9,9 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxshape._base.floats import working_dtype
+from jaxshape._base.padding import pad_rows, padded_size, trimmed
 from jaxshape._base.reading import Numbers, read_numbers
 
 T = TypeVar("T")
+
+_PADDED_UNTIL = 1 << 14
 
 
 def read_rows(name: str, value: Any) -> Numbers:
@@ -64,3 +67,18 @@ def over_batch(function: Callable[..., T], *arguments: Any) -> T:
 
     results = jax.vmap(function, axes)(*jax.tree.map(flatten, arguments))
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def with_padding(
+    function: Callable[..., tuple[Array, T]], weights: Numbers | None, *rows: Numbers
+) -> tuple[Array, T]:
+    """Call `function(weights, *rows)`, with small host arrays padded so that sizes share code.
+
+    JAX arrays stay as they are: a trip to the host would cost them more than the projection does.
+    """
+    n, given = rows[0].shape[-1], [a for a in (weights, *rows) if a is not None]
+    if not all(isinstance(a, np.ndarray) and a.size <= _PADDED_UNTIL for a in given):
+        return function(weights, *rows)
+    arrays = np.ones(n) if weights is None else weights, *rows
+    result, rest = function(*(pad_rows(np.asarray(a).T, padded_size(n)).T for a in arrays))
+    return trimmed(result, (n,)), rest

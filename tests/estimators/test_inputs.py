@@ -223,8 +223,9 @@ def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng):
         for n in np.geomspace(100, 10_000, 50).astype(int):
             fit = js.fit(x[:n], y[:n], shape)
             fitted = fit(x[:n])
+            js.project.isotonic(y[:n])
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
-    assert 0 < sum("fit" in name for name in compiled) <= 12
-    assert 0 < sum("fit" not in name for name in compiled) <= 12
+    assert len(set(compiled)) == 3
+    assert all(compiled.count(name) <= 12 for name in compiled)
     assert_allclose(jax.jit(lambda x, y: js.fit(x, y, shape)(x))(x, y), fitted, atol=1e-12)

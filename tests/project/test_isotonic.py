@@ -40,7 +40,7 @@ def hard_cases(rng, n):
 def test_agrees_with_scipy(kernel, precision, rng, n):
     for name, y, weights in hard_cases(rng, n):
         y, weights = y.astype(precision), weights.astype(precision)
-        result, expected = isotonic(y, weights), scipy_isotonic(y, weights)
+        result, expected = isotonic(jnp.asarray(y), weights), scipy_isotonic(y, weights)
         assert result.dtype == precision
         assert_allclose(result, expected, rtol=0, atol=TOLERANCE[precision], err_msg=name)
         assert (np.diff(result) >= 0).all()
@@ -50,7 +50,9 @@ def test_agrees_with_scipy(kernel, precision, rng, n):
 def test_decreasing_without_weights(kernel, precision, rng, n):
     y = (np.linspace(1, 0, n) + 0.1 * rng.normal(size=n)).astype(precision)
     expected = scipy_isotonic(y, increasing=False)
-    assert_allclose(isotonic(y, increasing=False), expected, rtol=0, atol=TOLERANCE[precision])
+    assert_allclose(
+        isotonic(jnp.asarray(y), increasing=False), expected, rtol=0, atol=TOLERANCE[precision]
+    )
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=200)
