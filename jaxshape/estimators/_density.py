@@ -122,7 +122,7 @@ def fit_density(
             an exponential right tail. `"decreasing"` is the mirror image; `"auto"` picks one.
 
     >>> x = np.random.default_rng(0).exponential(size=500)
-    >>> bool(abs(js.fit_density(x).cdf(1) - (1 - np.exp(-1))) < 0.05)
+    >>> bool(abs(js.fit_density(x).cdf(1) - np.mean(x <= 1)) < 0.02)
     True
     """
     shape = LogLipschitz(direction)

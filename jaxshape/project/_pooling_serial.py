@@ -17,7 +17,7 @@ _WIDTH = 8
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
 # Losses that a sweep adds at a time.
-_STRIDE = 32
+_STRIDE = 128
 
 
 class _Block(NamedTuple):
@@ -34,6 +34,11 @@ class _Block(NamedTuple):
 class _Progress(NamedTuple):
     row: Array
     depth: Array
+
+
+class _Pass(NamedTuple):
+    depth: Array
+    merges: Array
 
 
 def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, " n"]:
@@ -155,14 +160,17 @@ def sweep_on_stack(
     Ls: Array,
     rows: Any,
 ) -> Array:
-    """Each step takes time in proportion to the blocks that survive, besides writing its fit."""
+    """Each step reads the blocks that survive, rewrites those that merged, and scores the fit."""
     n, (size, columns) = len(y), jax.tree.leaves(rows)[0].shape
     sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
     stack = _Stack(_Block(indices(n), *sums), x)
     memory = stack.memory
-    values = memory.buffer(jnp.zeros(n + _WIDTH, y.dtype))
+    width = 4 * _WIDTH
+    # Each point's level and lever, which change only when its block does.
+    lines = memory.buffer((jnp.pad(y, (0, width)), jnp.zeros(n + width, y.dtype)))
+    merges = memory.buffer(jnp.zeros(n, jnp.int32))  # the depths at which a step merged, in order
     totals = memory.buffer(jnp.zeros((len(Ls), columns), y.dtype))
-    padded_x = stored(jnp.pad(x, (0, _WIDTH)))
+    padded_x = stored(jnp.pad(x, (0, width)))
     # Several rows make one step, whose fixed cost they share.
     height = -(-_STRIDE // columns)
     strips = stored(
@@ -171,26 +179,40 @@ def sweep_on_stack(
         )
     )
 
+    def rewrite(block: _Block, end: Array) -> None:
+        def fill(row: Array) -> Array:
+            assert block.x is not None
+            lever = block.mean(block.x) - (window(padded_x, row, width) - at(x, block.first))
+            fresh, old = (block.mean(block.y), lever), window(lines.arrays, row, width)
+            inside = row + indices(width) < end
+            lines.write(row, jax.tree.map(lambda a, b: jnp.where(inside, a, b), fresh, old))
+            return row + width
+
+        memory.while_loop(lambda row: row < end, fill, block.first)
+
     def lower_to(j: Array, depth: Array) -> Array:
         L = at(Ls, j)
-        depth = memory.for_loop(
-            0, depth, lambda i, top: stack.push(top, stack.blocks[i], L), 0 * depth
-        )
 
-        def fill(todo: _Progress) -> _Progress:
-            # What is written past a block's end, the next block overwrites.
-            block = stack.blocks.peek(todo.depth)
-            assert block.x is not None
-            end = jnp.where(todo.depth + 1 < depth, stack.blocks.peek(todo.depth + 1).first, count)
-            lever = block.mean(block.x) - (window(padded_x, todo.row, _WIDTH) - at(x, block.first))
-            values.write(todo.row, block.mean(block.y) + L * lever)
-            reached = todo.row + _WIDTH
-            return _Progress(jnp.minimum(reached, end), todo.depth + (reached >= end))
+        def keep(i: Array, state: _Pass) -> _Pass:
+            depth = stack.push(state.depth, stack.blocks[i], L)
+            merges[state.merges] = depth - 1
+            return _Pass(depth, state.merges + (depth <= state.depth))
+
+        depth, merged = memory.for_loop(0, depth, keep, _Pass(0 * depth, 0 * depth))
+
+        def refresh(i: Array, limit: Array) -> Array:
+            # Going back, a depth not below those seen belongs to a block that merged again.
+            own = merges.peek(merged - 1 - i)
+            end = jnp.where(own + 1 < depth, stack.blocks.peek(own + 1).first, count)
+            rewrite(stack.blocks.peek(own), jnp.where(own < limit, end, 0))
+            return jnp.minimum(limit, own)
+
+        memory.for_loop(0, merged, refresh, depth)
+        values = stored(lines.arrays[0] + L * lines.arrays[1])
 
         def score(i: Array, total: Sum) -> Sum:
-            return total.plus(Sum.of(loss(values.arrays, L, at(strips, i))))
+            return total.plus(Sum.of(loss(values, L, at(strips, i))))
 
-        memory.while_loop(lambda todo: todo.row < count, fill, _Progress(0 * depth, 0 * depth))
         nothing = Sum.of(jnp.zeros(height * columns, y.dtype))
         total = memory.for_loop(0, -(-size // height), score, nothing)
         totals[j] = _total(total.value.reshape(height, columns))

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.floats import largest_size
+
 # Up to this many blocks, a network of comparisons stands in for XLA's far slower sort.
 _NETWORK_BLOCKS = 32
 # The most margins that exist at once.
@@ -32,24 +34,28 @@ def tournament(
     by_block = block_losses.T
     # Empty blocks get an infinite margin, and so sort last.
     rivals = jnp.where(jnp.arange(blocks)[:, None] < filled, by_block, -jnp.inf)
-    middle = (filled - 1) // 2, filled // 2
+    middle = jnp.array([(filled - 1) // 2, filled // 2])
 
-    def worst_defeat(own: Float[Array, " blocks"]) -> Array:
+    def defeats(own: Float[Array, " blocks"]) -> Array:
         # Subtract first: the noise that two candidates share cancels within a block.
         if blocks > _NETWORK_BLOCKS:
             ordered = jnp.sort(own[:, None] - rivals, axis=0)
-            return jnp.max(ordered[middle[0]] + ordered[middle[1]]) / 2
+            return (ordered[middle[0]] + ordered[middle[1]]) / 2
         margins = [own[b] - rivals[b] for b in range(blocks)]
         for i, j in _comparisons(blocks):
             margins[i], margins[j] = (
                 lax.min(margins[i], margins[j]),
                 lax.max(margins[i], margins[j]),
             )
-        low = high = margins[0]
-        for b in range(1, blocks // 2 + 1):
-            low = jnp.where(b == middle[0], margins[b], low)
-            high = jnp.where(b == middle[1], margins[b], high)
-        return jnp.max(low + high) / 2
+        # One sum and not two lookups, each of which XLA would give its own copy of the network.
+        shares = (jnp.arange(blocks)[:, None] == middle).mean(axis=1, dtype=own.dtype)
+        terms = [
+            jnp.where(shares[b] > 0, shares[b] * margins[b], 0) for b in range(blocks // 2 + 1)
+        ]
+        return sum(terms[1:], terms[0])
 
     batch = min(max(_BATCH_MARGINS // (candidates * blocks), 1), candidates)
-    return lax.map(worst_defeat, block_losses, batch_size=batch)
+    # A candidate draws with itself, so its worst defeat is at least zero.
+    return lax.map(
+        lambda own: largest_size(jnp.maximum(defeats(own), 0)), block_losses, batch_size=batch
+    )

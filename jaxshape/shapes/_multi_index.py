@@ -70,8 +70,8 @@ class MultiIndex(Shape):
         starts: From how many starts the indices are sought. The default is `8 * m`.
 
     >>> x = np.random.default_rng(0).normal(size=(500, 2))
-    >>> js.fit(x, abs(x @ [3, -4]), js.MultiIndex()).index.round(1).tolist()
-    [[-0.6, 0.8]]
+    >>> print(js.fit(x, abs(x @ [3, -4]), js.MultiIndex()).index.round(1))
+    [[-0.6  0.8]]
     """
 
     m: int = 1

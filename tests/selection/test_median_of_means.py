@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxshape as js
 from jaxshape.selection._median_of_means import random_blocks
 from jaxshape.selection._tournament import tournament
-from tests.reference import monotone_fit, noisy_zigzag, zigzag
+from tests.reference import held_out_loss, monotone_fit, noisy_zigzag, zigzag
 
 
 def literal_tournament(losses):
@@ -52,6 +52,13 @@ def test_the_choice_is_that_of_the_definition(kernel, rng, held):
     assert scores[side, list(Ls).index(fit.L)] == scores.min()
     expected = np.average(errors[10 * side + list(Ls).index(fit.L)], weights=weights * ~train)
     assert_allclose(fit.selection.loss, expected)
+
+
+def test_a_long_odd_list_in_one_block_is_scored_as_by_the_mean(rng):
+    (x, y), Ls, train = noisy_zigzag(rng, 120), rng.uniform(0, 9, 33), np.arange(120) >= 60
+    fit = js.fit(x, y, js.Monotone("increasing"), select=js.MedianOfMeans(Ls, 1), split=train)
+    losses = np.array([*map(held_out_loss(x, y, None, train), Ls)])
+    assert_allclose(fit.selection.scores, losses - losses.min(), atol=1e-12)
 
 
 def test_gross_held_out_outliers_mislead_the_mean_but_not_the_tournament(rng):
