@@ -20,20 +20,27 @@ def zigzag_sample(rng, *size):
     return x, np.interp(x, [0, 1 / 3, 2 / 3, 1], [1, 0, 1, 0]) + 0.1 * rng.normal(size=size)
 
 
+def mended_jaxopt():
+    """JAXopt 0.8.5 hands its Numba kernel a JAX array, which Numba now refuses. So convert it."""
+    from jaxopt._src import isotonic
+
+    kernel = isotonic._isotonic_l2_pav_numba
+    isotonic._isotonic_l2_pav_numba = lambda y: kernel(np.array(y))
+    return jax.jit(jax.vmap(isotonic.isotonic_l2_pav))
+
+
 def projection(batch, n):
-    import jaxopt
     import sklearn.isotonic
 
     y = np.linspace(0, 1, n) + 0.1 * np.random.default_rng(0).normal(size=(batch, n))
     on_device = jnp.asarray(y)
-    by_jaxopt = jax.jit(jax.vmap(jaxopt.isotonic.isotonic_l2_pav))
+    by_jaxopt = mended_jaxopt()
     peers = {
         "SciPy": lambda: [isotonic_regression(row).x for row in y],
         "scikit-learn": lambda: [sklearn.isotonic.isotonic_regression(row) for row in y],
         "JAXopt": lambda: by_jaxopt(on_device),
     }
-    # JAXopt computes in float32.
-    check = functools.partial(np.testing.assert_allclose, atol=1e-4)
+    check = functools.partial(np.testing.assert_allclose, atol=1e-9)
     return Work(lambda: js.project.isotonic(on_device), peers, check)
 
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.floats import largest_size
+from jaxshape._base.dispatch import by_platform
+from jaxshape._base.scalar import at
 
-# Up to this many blocks, a network of comparisons stands in for XLA's far slower sort.
+# Up to this many blocks, a CPU uses a network of comparisons in place of XLA's far slower sort.
 _NETWORK_BLOCKS = 32
 # The most margins that exist at once.
 _BATCH_MARGINS = 1 << 21
@@ -26,36 +27,48 @@ def _comparisons(n: int) -> Iterator[tuple[int, int]]:
         bit >>= 1
 
 
+def _median(margins: list[Array], shares: Float[Array, " blocks"]) -> Array:
+    """Elementwise, by a network. `shares` weighs the sorted values: a half each, or one whole."""
+    for i, j in _comparisons(len(margins)):
+        low, high = margins[i], margins[j]
+        margins[i], margins[j] = jnp.where(low < high, low, high), jnp.where(low > high, low, high)
+    terms = [
+        jnp.where(shares[b] > 0, shares[b] * margins[b], 0) for b in range(len(margins) // 2 + 1)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def _rival_by_rival(own: Array, rivals: Array, shares: Array) -> Array:
+    def meet(k: Array, worst: Array) -> Array:
+        rival = at(rivals, k)
+        return jnp.maximum(worst, _median([row - rival[b] for b, row in enumerate(own)], shares))
+
+    return lax.fori_loop(0, len(rivals), meet, jnp.zeros_like(own[0]))
+
+
+def _in_batches(own: Array, rivals: Array, shares: Array) -> Array:
+    def worst_defeat(losses: Float[Array, " blocks"]) -> Array:
+        margins = jnp.sort(losses - rivals, axis=1)
+        return jnp.where(shares > 0, shares * margins, 0).sum(axis=1).max()
+
+    batch = min(max(_BATCH_MARGINS // rivals.size, 1), len(rivals))
+    return lax.map(worst_defeat, own.T, batch_size=batch)
+
+
+_with_few_blocks = by_platform(_rival_by_rival, _in_batches)
+
+
 def tournament(
     block_losses: Float[Array, "candidates blocks"], filled: Int[Array, ""] | int
 ) -> Float[Array, " candidates"]:
-    """Each candidate's worst median defeat, over the first `filled` blocks. The least wins."""
-    candidates, blocks = block_losses.shape
-    by_block = block_losses.T
+    """Each candidate's worst median defeat, over the first `filled` blocks. The least wins.
+
+    Losses are subtracted first: the noise that two candidates share cancels within a block.
+    """
+    position = jnp.arange(block_losses.shape[1])
     # Empty blocks get an infinite margin, and so sort last.
-    rivals = jnp.where(jnp.arange(blocks)[:, None] < filled, by_block, -jnp.inf)
+    rivals = jnp.where(position < filled, block_losses, -jnp.inf)
     middle = jnp.array([(filled - 1) // 2, filled // 2])
-
-    def defeats(own: Float[Array, " blocks"]) -> Array:
-        # Subtract first: the noise that two candidates share cancels within a block.
-        if blocks > _NETWORK_BLOCKS:
-            ordered = jnp.sort(own[:, None] - rivals, axis=0)
-            return (ordered[middle[0]] + ordered[middle[1]]) / 2
-        margins = [own[b] - rivals[b] for b in range(blocks)]
-        for i, j in _comparisons(blocks):
-            margins[i], margins[j] = (
-                lax.min(margins[i], margins[j]),
-                lax.max(margins[i], margins[j]),
-            )
-        # One sum and not two lookups, each of which XLA would give its own copy of the network.
-        shares = (jnp.arange(blocks)[:, None] == middle).mean(axis=1, dtype=own.dtype)
-        terms = [
-            jnp.where(shares[b] > 0, shares[b] * margins[b], 0) for b in range(blocks // 2 + 1)
-        ]
-        return sum(terms[1:], terms[0])
-
-    batch = min(max(_BATCH_MARGINS // (candidates * blocks), 1), candidates)
-    # A candidate draws with itself, so its worst defeat is at least zero.
-    return lax.map(
-        lambda own: largest_size(jnp.maximum(defeats(own), 0)), block_losses, batch_size=batch
-    )
+    shares = (position[:, None] == middle).mean(axis=1, dtype=block_losses.dtype)
+    kernel = _with_few_blocks if len(position) <= _NETWORK_BLOCKS else _in_batches
+    return kernel(block_losses.T, rivals, shares)

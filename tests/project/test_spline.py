@@ -15,6 +15,8 @@ from jaxshape.project._spline import SplineProblem
 from tests import compiled
 from tests.splines import by_nnls, exactly
 
+pytestmark = pytest.mark.optimised
+
 # Each order is compiled at one size, and smaller data are padded to it.
 SIZE = {1: 64, 2: 10**5, 3: 10**4, 4: 10**4, 5: 64}
 TOLERANCE = {np.float32: 1e-3, np.float64: 1e-9}
