@@ -217,15 +217,15 @@ def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng):
             compiled.append(details["fun_name"])
 
     x, y = rng.random((2, 10_000))
-    shape = js.Monotone("decreasing", "step")
+    options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         for n in np.geomspace(100, 10_000, 50).astype(int):
-            fit = js.fit(x[:n], y[:n], shape)
+            fit = js.fit(x[:n], y[:n], **options)
             fitted = fit(x[:n])
             js.project.isotonic(y[:n])
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
     assert len(set(compiled)) == 3
     assert all(compiled.count(name) <= 12 for name in compiled)
-    assert_allclose(jax.jit(lambda x, y: js.fit(x, y, shape)(x))(x, y), fitted, atol=1e-12)
+    assert_allclose(jax.jit(lambda x, y: js.fit(x, y, **options)(x))(x, y), fitted, atol=1e-12)

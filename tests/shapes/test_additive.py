@@ -120,6 +120,7 @@ def test_each_component_has_its_own_order_direction_and_L():
         assert_allclose(fit(x * [1, 10, 100]), expected, atol=1e-7)
 
 
+@pytest.mark.optimised
 def test_mixed_orders_are_chosen_and_come_back_in_the_order_of_the_columns(rng):
     x = rng.random((1000, 3))
     terms = np.column_stack([x[:, 0] > 0.5, -np.abs(4 * x[:, 1] - 2), -2.0 * (x[:, 2] > 0.3)])
@@ -163,6 +164,7 @@ def test_one_column_with_cross_fitting_has_the_least_pooled_loss():
     assert fit.selection.loss <= min(map(loss, np.linspace(-5, 20, 300))) + 1e-12
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("scenario", "target"), [(1, 8e-4), (2, 1.6e-3), (3, 1.1e-3), (4, 2e-3)])
 def test_accuracy_in_the_papers_scenarios(scenario, target):
     assert np.mean(list(additive_errors(*SCENARIOS[scenario], replications=20))) < target

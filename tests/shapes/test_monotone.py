@@ -74,7 +74,6 @@ def test_the_direction_of_a_known_L_has_the_least_training_loss(rng):
     assert js.fit(x, y - 4 * (x > 0.5), L=3).direction == -1
 
 
-@pytest.mark.optimised
 @INTERPOLATIONS
 def test_no_L_of_a_dense_search_does_better(kernel, precision, rng, interpolation):
     tolerance = {np.float32: 1e-5, np.float64: 1e-10}[precision]
@@ -107,6 +106,7 @@ def test_gaps_of_many_decades_do_not_mislead_the_search(kernel, rng, interpolati
     assert_exact(fit, held_out_loss(x, y, None, train, interpolation), 1e-10)
 
 
+@pytest.mark.optimised
 def test_float32_finds_the_minimum_under_faint_noise(float32, rng):
     x = rng.random(10**5).astype(np.float32).astype(float)
     y, train = np.sin(6 * x) + 1e-4 * rng.normal(size=len(x)), rng.random(len(x)) < 0.5
