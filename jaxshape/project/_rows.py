@@ -1,5 +1,6 @@
 """What the public projections share: reading arguments, batching, and reporting bad rows."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -65,6 +66,10 @@ def over_batch(function: Callable[..., T], *arguments: Any) -> T:
         n = leaf.shape[-1]
         return jnp.broadcast_to(leaf, (*batch, n)).reshape(-1, n) if leaf.ndim > 1 else leaf
 
+    if math.prod(batch) == 1:
+        # The loop over a batch has buffers of its own, and fresh pages cost as much as the work.
+        results = function(*jax.tree.map(jnp.ravel, arguments))
+        return jax.tree.map(lambda a: a.reshape((*batch, *a.shape)), results)
     results = jax.vmap(function, axes)(*jax.tree.map(flatten, arguments))
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
 
