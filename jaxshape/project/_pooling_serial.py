@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, UInt8
 
 from jaxshape._base.floats import Sum
@@ -16,6 +17,8 @@ from jaxshape.project._violators import push
 _WIDTH = 8
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
+# From this many rows, a short stack is tried first.
+_LONG = 1 << 18
 # Losses that a sweep adds at a time.
 _STRIDE = 128
 
@@ -121,9 +124,26 @@ def pool_on_stack(
 ) -> tuple[Array, Array, Array | None]:
     """Linear time, whatever the data."""
     n = len(y)
+
+    def in_full() -> tuple[Array, Array, Array | None]:
+        blocks, end = _fill_stack(y, weights, x, L, n + min(n, _TILE))
+        return _spread_over_rows(blocks, end.depth, x, n)
+
+    if n < _LONG:
+        return in_full()
+    # Noisy data leave few blocks, and clearing fresh pages for n of them costs more than pooling.
+    blocks, end = _fill_stack(y, weights, x, L, n // 16)
+    return lax.cond(end.row >= n, lambda: _spread_over_rows(blocks, end.depth, x, n), in_full)
+
+
+def _fill_stack(
+    y: Array, weights: Array | None, x: Array | None, L: Array | None, room: int
+) -> tuple[_Block, _Progress]:
+    """Pool the rows, stopping short if the stack's `room` might not hold the next tile's blocks."""
+    n = len(y)
     tile, width = min(n, _TILE), min(n, _WIDTH)
-    nothing = Sum.of(jnp.zeros_like(y))
-    empty = _Block(jnp.zeros(n, jnp.int32), nothing, nothing, None if x is None else nothing)
+    nothing = Sum.of(jnp.zeros(room, y.dtype))
+    empty = _Block(jnp.zeros(room, jnp.int32), nothing, nothing, None if x is None else nothing)
     stack = _Stack(empty, x)
 
     def read_run(row: Array, length: Array) -> _Block:
@@ -147,8 +167,10 @@ def pool_on_stack(
         return stack.memory.while_loop(lambda done: done.row < start + tile, add_run, progress)
 
     origin = _Progress(jnp.int32(0), jnp.int32(0))
-    depth = stack.memory.while_loop(lambda done: done.row < n, pool_tile, origin).depth
-    return _spread_over_rows(stack.blocks.arrays, depth, x)
+    end = stack.memory.while_loop(
+        lambda done: (done.row < n) & (done.depth + tile <= room), pool_tile, origin
+    )
+    return stack.blocks.arrays, end
 
 
 def sweep_on_stack(
@@ -229,13 +251,13 @@ def _total(terms: Array) -> Array:
 
 
 def _spread_over_rows(
-    blocks: _Block, count: Array, x: Array | None
+    blocks: _Block, count: Array, x: Array | None, n: int
 ) -> tuple[Array, Array, Array | None]:
-    n = len(blocks.first)
     width = min(n, 4 * _WIDTH)
     memory = Memory()
     starts = memory.buffer(jnp.zeros(n, bool))
-    rows = memory.buffer(jax.tree.map(jnp.zeros_like, (blocks.y.rounded, x)))
+    level = jnp.zeros(n, blocks.y.rounded.dtype)
+    rows = memory.buffer((level, None if x is None else level))
 
     def fill(progress: _Progress) -> _Progress:
         # Go right to left: what is written before a block's start, the next step overwrites.
