@@ -114,7 +114,8 @@ def test_lowers_for_accelerators_with_its_gradient(rng):
 
 def test_stopping_early_warns_and_leaves_a_convex_fit(monkeypatch):
     monkeypatch.setattr(_knots, "MOST_ROUNDS", 2)
-    x = np.arange(13.0)  # a size of its own, so that no other test meets this compiled code
+    # A size of its own, in a JAX array, which is not padded: no other test meets this program.
+    x = jnp.arange(13.0)
     with pytest.warns(js.ConvergenceWarning, match="iteration limit") as caught:
         result = convex(x, x**2)
     assert caught[0].filename == __file__
