@@ -80,6 +80,12 @@ def check_parameter(name: str, values: Numbers, dtype: DTypeLike) -> None:
         )
 
 
+def holds_a_value(lower: Any, upper: Any) -> Any:
+    """Whether bounds, concrete or traced, admit a finite value. None stands for no bound."""
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
 def _first(bad: np.ndarray) -> int | tuple[int, ...]:
     index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
     return index[0] if len(index) == 1 else index

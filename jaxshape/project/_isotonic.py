@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.checks import check_finite, check_flag, check_weights
+from jaxshape._base.checks import check_finite, check_flag, check_weights, holds_a_value
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.units import cast_weights, standard_weights
@@ -79,15 +79,10 @@ def _read_bound(name: str, value: Any, y: Numbers, dtype: np.dtype) -> Numbers |
     return bound if bound.ndim else bound[None]
 
 
-def _holds_a_value(lower: Any, upper: Any) -> Any:
-    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-
-
 def _check_bounds(lower: Numbers | None, upper: Numbers | None) -> None:
     if not is_traced(lower, upper):
         on_host = (None if bound is None else np.asarray(bound) for bound in (lower, upper))
-        if not np.all(_holds_a_value(*on_host)):
+        if not np.all(holds_a_value(*on_host)):
             raise ValueError(
                 "lower and upper hold no finite value. Use lower <= upper, and no NaN."
             )
@@ -104,7 +99,7 @@ def _project(*arrays: Array | None, increasing: bool) -> tuple[Array, Bool[Array
 def _project_row(
     y: Array, weights: Array | None, lower: Array | None, upper: Array | None, sign: int
 ) -> tuple[Array, Array]:
-    valid = jnp.all(_holds_a_value(lower, upper))
+    valid = jnp.all(holds_a_value(lower, upper))
     if weights is not None:
         weights, valid_weights = standard_weights(weights)
         y, valid = jnp.where(weights > 0, y, 0), valid & valid_weights

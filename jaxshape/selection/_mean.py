@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxshape._base.checks import holds_a_value
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.status import Status, flag, worst
@@ -99,15 +100,11 @@ class Mean(Selector):
         everything = jnp.array([-jnp.inf, jnp.inf], landscape.unit.dtype)
         given = everything if self.bounds is None else jnp.asarray(self.bounds, everything.dtype)
         bounds = times_two_to(given, -landscape.exponent)
-        valid = _hold_a_value(bounds) & ((bounds[1] > 0) | (not landscape.positive))
+        valid = holds_a_value(*bounds) & ((bounds[1] > 0) | (not landscape.positive))
         lower, upper = jnp.where(valid, bounds, everything)
         if landscape.positive:
             lower = jnp.where(lower > 0, lower, jnp.minimum(GRID_STEP * landscape.unit, upper))
         return lower, upper, flag(~valid, Status.BAD_L)
-
-
-def _hold_a_value(bounds: Any) -> Any:
-    return (bounds[0] <= bounds[1]) & (bounds[0] < np.inf) & (bounds[1] > -np.inf)
 
 
 def _read_bounds(value: Any) -> Numbers | None:
@@ -121,7 +118,7 @@ def _read_bounds(value: Any) -> Numbers | None:
     bounds = read_numbers("bounds", value)
     if bounds.shape != (2,):
         raise ValueError(f"bounds must be (lower, upper), but has shape {bounds.shape}.")
-    if not is_traced(bounds) and not _hold_a_value(np.asarray(bounds)):
+    if not is_traced(bounds) and not holds_a_value(*np.asarray(bounds)):
         raise ValueError(f"bounds {bounds.tolist()} hold no finite value. Use lower <= upper.")
     return frozen(bounds)
 
