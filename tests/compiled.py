@@ -1,5 +1,6 @@
 """Checks on compiled programs, which stand in for timing."""
 
+import contextlib
 import re
 
 import jax
@@ -66,3 +67,19 @@ def assert_lowers_for_accelerators(function, *args):
 
 def scratch_bytes(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of each program that is compiled, or read from the disk cache."""
+    names = []
+
+    def note(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

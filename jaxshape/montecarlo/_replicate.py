@@ -1,28 +1,94 @@
-"""One replication, and the compiled program that runs many on every device."""
+"""One replication, in two stages: a draw from the scenario, then each estimator's record of it.
+
+The stages compile apart, so an estimator's program serves every scenario of the same form.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._base.status import Status
 from jaxshape.montecarlo._host import OnHost
-from jaxshape.montecarlo._scenario import Scenario, replication_keys
+from jaxshape.montecarlo._scenario import THREEFRY, Scenario, replication_keys
 
-# Arrays by name, with a row for each replication. See `Plan.replicate` for the names.
+# Arrays by name, with a row for each replication. `"data"` summarises the draw. Estimator i has
+# `"i.risk"`, `"i.L"` and `"i.status"`, and its statistic j is `"i.j"`.
 Records = dict[str, np.ndarray]
 
-_DEFAULT_BUDGET = 1 << 30
-# The most replications that a device runs in one call, unless it runs more than this side by side.
-MOST_IN_A_CALL = 4096
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """The estimator `function(*data, key=..., value=value)`. All values share one program."""
+
+    function: Callable[..., Any]
+    value: float
+
+    def __call__(self, *data: Array, key: PRNGKeyArray) -> Any:
+        return self.function(*data, key=key, value=self.value)
+
+
+class Draw(NamedTuple):
+    data: tuple[Array, ...]
+    points: Float[Array, "m *d"]
+    truth: Float[Array, " m"]
+    fit_key: UInt32[Array, " 2"]
+
+
+def draw(
+    scenario: Scenario, n: int, test_points: int, number: Array, seed: Array, quantiles: Array | None
+) -> tuple[Draw, Float[Array, " columns"]]:
+    """All that the estimators need of a replication, and a summary by which to know it again."""
+    data_key, fit_key, test_key = replication_keys(seed, n, number)
+    data = scenario.sample(data_key, n)
+    points = scenario._test_points(test_key, n, test_points, quantiles)
+    summary = jnp.stack([jnp.abs(column).mean() for column in data])
+    return Draw(data, points, scenario._truth_at(points), jax.random.key_data(fit_key)), summary
+
+
+@dataclasses.dataclass(frozen=True)
+class Assessor:
+    """From a draw to one estimator's record. Equal assessors can share a program."""
+
+    name: str = dataclasses.field(compare=False)
+    estimator: Any
+    statistics: tuple[Callable[..., Any], ...]
+    risk: Callable[[Array, Array, Array], Array]
+
+    def __call__(self, drawn: Draw, options: dict[str, Array]) -> dict[str, Array]:
+        key = jax.random.wrap_key_data(drawn.fit_key, impl=THREEFRY)
+        fit, record = None, {}
+        if isinstance(self.estimator, OnHost):
+            predictions = self.estimator._predictions(drawn.data, drawn.points, key)
+        else:
+            fit, predictions = self._traced(drawn, key=key, **options)
+            for j, statistic in enumerate(self.statistics):
+                record[str(j)] = jnp.asarray(statistic(fit, *drawn.data))
+        return record | {
+            "risk": self.risk(drawn.points, drawn.truth, predictions),
+            "L": jnp.asarray(getattr(fit, "L", np.nan), float),
+            "status": jnp.asarray(getattr(fit, "status", Status.OK)).max().astype(jnp.int8),
+        }
+
+    def _traced(self, drawn: Draw, **options: Array) -> tuple[Any, Array]:
+        try:
+            fit = self.estimator(*drawn.data, **options)
+            predictions = jnp.asarray(fit(drawn.points))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"JAX cannot trace estimator {self.name!r}. "
+                "Write it in jax.numpy, or wrap it in js.OnHost."
+            ) from error
+        if predictions.shape != drawn.truth.shape:
+            raise ValueError(
+                f"The fit of estimator {self.name!r} must predict shape {drawn.truth.shape}, one "
+                f"value a point, but gave shape {predictions.shape}."
+            )
+        return fit, predictions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,31 +100,16 @@ class Plan:
     statistics: tuple[tuple[str, Callable[..., Any]], ...]
     test_points: int
 
-    def replicate(
-        self, n: int, seed: Array, quantiles: Array | None, number: Array
-    ) -> dict[str, Array]:
-        """`"data"` summarises the draw. Estimator i has `"i.risk"`, `"i.L"` and `"i.status"`.
-
-        Its statistic j is `"i.j"`.
-        """
-        data_key, fit_key, test_key = replication_keys(seed, n, number)
-        data = self.scenario.sample(data_key, n)
-        points = self.scenario._test_points(test_key, n, self.test_points, quantiles)
-        record = {"data": jnp.stack([jnp.abs(column).mean() for column in data])}
-        for i, (name, estimator) in enumerate(self.estimators):
-            fit: Any = None
-            if isinstance(estimator, OnHost):
-                predictions = estimator._predictions(data, points, fit_key)
-            else:
-                fit, predictions = _traced(name, estimator, data, points, fit_key)
-                for j, (_, statistic) in enumerate(self.statistics):
-                    record[f"{i}.{j}"] = jnp.asarray(statistic(fit, *data))
-            record[f"{i}.risk"] = self.scenario._risk(points, predictions)
-            record[f"{i}.L"] = jnp.asarray(getattr(fit, "L", np.nan), float)
-            record[f"{i}.status"] = (
-                jnp.asarray(getattr(fit, "status", Status.OK)).max().astype(jnp.int8)
-            )
-        return record
+    def assessors(self) -> list[tuple[Assessor, dict[str, np.ndarray]]]:
+        """For each estimator, its second stage and the options with which to call that."""
+        statistics = tuple(statistic for _, statistic in self.statistics)
+        stages = []
+        for name, estimator in self.estimators:
+            options = {}
+            if isinstance(estimator, Variant):
+                estimator, options = estimator.function, {"value": np.array(estimator.value, float)}
+            stages.append((Assessor(name, estimator, statistics, self.scenario._risk), options))
+        return stages
 
     def source_of(self, name: str) -> str:
         """What produces the array of a record that has this name."""
@@ -69,101 +120,3 @@ class Plan:
         if field.isdigit():
             return f"statistic {self.statistics[int(field)][0]!r} of {estimator}"
         return estimator
-
-
-def _traced(
-    name: str, estimator: Any, data: tuple[Array, ...], points: Array, key: PRNGKeyArray
-) -> tuple[Any, Array]:
-    try:
-        fit = estimator(*data, key=key)
-        predictions = jnp.asarray(fit(points))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"JAX cannot trace estimator {name!r}. Write it in jax.numpy, or wrap it in js.OnHost."
-        ) from error
-    if predictions.shape != points.shape[:1]:
-        raise ValueError(
-            f"The fit of estimator {name!r} must predict shape {points.shape[:1]}, one value a "
-            f"point, but gave shape {predictions.shape}."
-        )
-    return fit, predictions
-
-
-class Runner:
-    """Runs any range of replications of one size, in one compiled program.
-
-    Each device loops over its share, `width` at a time. The loop's length is an argument, so calls
-    of any length share the program, and its memory does not depend on them.
-    """
-
-    def __init__(
-        self, plan: Plan, n: int, mesh: Mesh, most: int, memory: int | None, *shared: Any
-    ) -> None:
-        self._mesh, self._devices = mesh, mesh.size
-        replicate = jax.jit(functools.partial(plan.replicate, n))
-        share = -(-most // self._devices)
-        limit = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
-        budget = memory or (limit // 4 if limit else _DEFAULT_BUDGET)
-        traced = replicate.trace(*shared, np.int32(0))
-        # Every device ends up with every device's records, and its own twice.
-        record = (self._devices + 1) * sum(
-            a.size * a.dtype.itemsize for a in traced.jaxpr.out_avals
-        )
-        self.width = 1
-        if not runs_singly(mesh):
-            with jax.default_device(mesh.local_devices[0]):
-                scratch = traced.lower().compile().memory_analysis().temp_size_in_bytes
-            self.width = max(min(budget // (scratch + record), share), 1)
-        self._steps = -(-max(min(share, MOST_IN_A_CALL, budget // (2 * record)), 1) // self.width)
-        self.stride = self.width * self._devices
-        self.capacity = self.stride * self._steps
-        axes = PartitionSpec(None, mesh.axis_names)
-        local = functools.partial(self._on_one_device, replicate)
-        sharded = jax.shard_map(
-            local, mesh=mesh, in_specs=PartitionSpec(), out_specs=axes, check_vma=False
-        )
-        self._everywhere = NamedSharding(mesh, PartitionSpec())
-        program = jax.jit(sharded, out_shardings=self._everywhere)
-        self._program = program.lower(*self._placed(0, 0, *shared)).compile()
-
-    def _on_one_device(
-        self, replicate: Any, start: Array, stop: Array, *shared: Any
-    ) -> dict[str, Array]:
-        first = start + lax.axis_index(self._mesh.axis_names) * self.width
-
-        def side_by_side(step: Array) -> dict[str, Array]:
-            numbers = jnp.minimum(
-                first + step * self.stride + jnp.arange(self.width, dtype=jnp.int32), stop - 1
-            )
-            if self.width == 1:
-                return jax.tree.map(lambda a: a[None], replicate(*shared, numbers[0]))
-            return jax.vmap(lambda number: replicate(*shared, number))(numbers)
-
-        def record(step: Array, records: dict[str, Array]) -> dict[str, Array]:
-            return jax.tree.map(lambda all, new: all.at[step].set(new), records, side_by_side(step))
-
-        forms = jax.eval_shape(side_by_side, jnp.int32(0))
-        blank = jax.tree.map(lambda form: jnp.zeros((self._steps, *form.shape), form.dtype), forms)
-        return lax.fori_loop(
-            jnp.int32(0), (stop - first + self.stride - 1) // self.stride, record, blank
-        )
-
-    def _placed(self, start: int, stop: int, *shared: Any) -> Any:
-        # Every process holds the same values, so each fills its own devices.
-        def place(value: Any) -> Array:
-            return jax.make_array_from_callback(np.shape(value), self._everywhere, lambda _: value)
-
-        return jax.tree.map(place, (np.int32(start), np.int32(stop), *shared))
-
-    def __call__(self, start: int, stop: int, *shared: Any) -> Records:
-        results = self._program(*self._placed(start, stop, *shared))
-        on_host = {name: np.asarray(a.addressable_data(0)) for name, a in results.items()}
-        return {
-            name: a.reshape(self.capacity, *a.shape[2:])[: stop - start]
-            for name, a in on_host.items()
-        }
-
-
-def runs_singly(mesh: Mesh) -> bool:
-    """A CPU is fastest with one replication at a time, which stays in its cache."""
-    return mesh.local_devices[0].platform == "cpu" and not parallel_kernels.value

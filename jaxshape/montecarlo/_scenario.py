@@ -19,6 +19,7 @@ from jaxshape.montecarlo._noise import NORMAL, Noise, check_noise
 
 # A design's quantiles come from a sorted sample of this many times the test points.
 _POOL = 10
+THREEFRY = "threefry2x32"
 
 
 def read_seed(key: Any) -> np.ndarray:
@@ -30,7 +31,7 @@ def read_seed(key: Any) -> np.ndarray:
 
 def replication_keys(seed: ArrayLike, n: int, number: ArrayLike) -> PRNGKeyArray:
     """Keys for the data, the estimators and the test points. No size is zero, so that is spare."""
-    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(seed), impl=THREEFRY)
     return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, n), number), 3)
 
 
@@ -116,8 +117,9 @@ class Scenario:
             levels if quantiles is None else take(quantiles, (levels * len(quantiles)).astype(int))
         )
 
-    def _risk(self, points: Array, predictions: Array) -> Float[Array, ""]:
-        return jnp.mean((predictions - self._truth_at(points)) ** 2)
+    @staticmethod
+    def _risk(points: Array, truth: Array, predictions: Array) -> Float[Array, ""]:
+        return jnp.mean((predictions - truth) ** 2)
 
 
 # Test points for a density are `_NEAR * sinh(u)` for |u| < `_REACH`: dense at zero, out to +-27.
@@ -140,7 +142,8 @@ class DensityScenario(Scenario):
     ) -> Array:
         return _NEAR * jnp.sinh(_REACH * (2 * _strata(key, n, test_points) - 1))
 
-    def _risk(self, points: Array, predictions: Array) -> Float[Array, ""]:
+    @staticmethod
+    def _risk(points: Array, truth: Array, predictions: Array) -> Float[Array, ""]:
         """Squared Hellinger distance: half the integral of the squared difference of roots."""
-        gaps = jnp.sqrt(predictions) - jnp.sqrt(self._truth_at(points))
+        gaps = jnp.sqrt(predictions) - jnp.sqrt(truth)
         return _REACH * jnp.mean(gaps**2 * jnp.hypot(points, _NEAR))

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
+from tests.compiled import compilations
 
 UP = js.Monotone("increasing")
 X = np.array([3.0, 1, 4, 1, 5, 9, 2, 6])
@@ -210,22 +211,13 @@ def test_float64_beyond_float32_is_an_error(float32):
 
 
 def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng):
-    compiled = []
-
-    def count(event, *_, **details):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(details["fun_name"])
-
     x, y = rng.random((2, 10_000))
     options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
+    with compilations() as compiled:
         for n in np.geomspace(100, 10_000, 50).astype(int):
             fit = js.fit(x[:n], y[:n], **options)
             fitted = fit(x[:n])
             js.project.isotonic(y[:n])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
     assert len(set(compiled)) == 3
     assert all(compiled.count(name) <= 12 for name in compiled)
     assert_allclose(jax.jit(lambda x, y: js.fit(x, y, **options)(x))(x, y), fitted, atol=1e-12)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxshape as js
-from jaxshape.montecarlo._replicate import Runner
+from jaxshape.montecarlo._runner import Runner
 from tests.montecarlo.cheap import mean, run
 
 LINE = js.Scenario(lambda x: 2 - x)

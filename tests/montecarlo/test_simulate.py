@@ -9,7 +9,9 @@ from sklearn.tree import ExtraTreeRegressor
 
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
-from jaxshape.montecarlo import _job
+from jaxshape.montecarlo._replicate import Variant
+from jaxshape.montecarlo._runner import Runner
+from tests.compiled import compilations
 from tests.montecarlo.cheap import FLAT, mean, run
 
 SHIFT = 0.0
@@ -42,21 +44,35 @@ def test_a_replication_depends_on_nothing_but_its_key_size_and_number():
     assert not np.isin(run(key=1).mse["mean"], whole).any()
 
 
-def test_an_accelerator_runs_as_many_side_by_side_as_its_memory_allows():
-    widths = []
-    for memory in 10**4, 10**9:
+def test_an_accelerator_runs_as_many_side_by_side_as_its_memory_allows(monkeypatch):
+    expected, widths, call = run().mse["mean"][1:], {}, Runner.__call__
+
+    def watched(runner, *span):
+        widths[memory] = runner.layout.width
+        return call(runner, *span)
+
+    monkeypatch.setattr(Runner, "__call__", watched)
+    for memory in 3 * 10**5, 10**9:
         with parallel_kernels(True):
-            study = run(sizes=[50], memory=memory)
-        widths.append(_job._runners[-1][1].width)
-        assert_allclose(study.mse["mean"], run().mse["mean"][1:], rtol=1e-12)
-    assert widths[0] < widths[1] == 23
+            assert_allclose(run(sizes=[50], memory=memory).mse["mean"], expected, rtol=1e-12)
+    assert 1 < widths[3 * 10**5] < widths[10**9] == 23
 
 
-def test_one_program_serves_any_number_of_replications():
+def test_one_program_serves_every_scenario_and_number_of_replications():
+    def shrunk(x, y, key, value):
+        return lambda t: jnp.full(len(t), value * y.mean())
+
+    estimators = {"mean": mean, "none": Variant(shrunk, 0), "whole": Variant(shrunk, 1)}
     run(sizes=[20], replications=10)
-    programs = list(_job._runners)
-    assert run(sizes=[20], replications=20_000).mse["mean"].shape == (1, 20_000)
-    assert list(_job._runners) == programs
+    with compilations() as programs:
+        study = run(estimators=estimators, sizes=[20], replications=20_000)
+    assert len(programs) == 1
+    assert_allclose(study.mse["whole"], study.mse["mean"])
+    assert_array_equal(study.mse["none"], np.zeros((1, 20_000)))
+    with compilations() as programs:
+        other = run(js.Scenario(jnp.ones_like), estimators, [20])
+    assert len(programs) == 1
+    assert_allclose(other.mse["none"], 1)
 
 
 def test_js_fit_with_statistics_of_its_own():
