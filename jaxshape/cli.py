@@ -28,6 +28,8 @@ from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.shapes._additive import Additive
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
+from jaxshape.studies import _reproduce
+from jaxshape.studies._catalogue import EXPERIMENTS
 from jaxshape.studies._demo import run_demo
 
 __all__: list[str] = []
@@ -66,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _tell(" ".join([f"error: {error}", *getattr(error, "__notes__", [])]))
         return 1
     except KeyboardInterrupt:
-        resumable = getattr(options, "checkpoint", None)
+        resumable = options.run is _run_experiments or getattr(options, "checkpoint", None)
         _tell("interrupted." + (" Run the same command to resume." if resumable else ""))
         return 130
     return 0
@@ -88,7 +90,12 @@ def _parser() -> argparse.ArgumentParser:
         "--picture", type=_new_file, default="fit.png", help="where to draw (default: fit.png)"
     )
     demo.set_defaults(run=lambda options: run_demo(options.picture))
+    _add_simulate(commands)
+    _add_reproduce(commands)
+    return parser
 
+
+def _add_simulate(commands: Any) -> None:
     study = commands.add_parser(
         "simulate",
         help="run a Monte Carlo study of a named scenario",
@@ -116,15 +123,45 @@ def _parser() -> argparse.ArgumentParser:
     add("--heteroscedastic", action="store_true", help="scale the noise by 0.25 + 1.5 x")
     add("--sizes", type=_count, nargs="+", default=[1000], metavar="N", help="rows (default: 1000)")
     add("--replications", type=_count, default=300, metavar="R", help="(default: 300)")
-    add("--seed", type=int, default=0, help="(default: 0)")
     add("--csv", type=_new_file, metavar="FILE", help="write a row for each replication")
     _add_run_options(study)
     study.set_defaults(run=_simulate)
-    return parser
+
+
+def _add_reproduce(commands: Any) -> None:
+    listing = "\n".join(f"  {name:13}{study.title}" for name, study in EXPERIMENTS.items())
+    parser = commands.add_parser(
+        "reproduce",
+        help="run the paper's experiments, and write their tables and figures",
+        description="Run the paper's experiments, and write their tables and figures.\n"
+        "After an interruption, the same command resumes.",
+        epilog=f"studies:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("studies", type=_study, nargs="*", metavar="STUDY", help="(default: all)")
+    add(
+        "--quick",
+        action="store_true",
+        help=f"one or two sizes, and {_reproduce.QUICK_REPLICATIONS} replications",
+    )
+    add("--out", type=Path, default="reproduction", metavar="FOLDER", help="(default: %(default)s)")
+    add("--sizes", type=_count, nargs="+", metavar="N", help="rows (default: each study's own)")
+    add("--replications", type=_count, metavar="R", help="(default: each study's own)")
+    add("--baselines", action="store_true", help="add the paper's baselines, from that extra")
+    add(
+        "--baseline-replications",
+        type=_count,
+        metavar="R",
+        help=f"implies --baselines (default: {_reproduce.BASELINE_REPLICATIONS})",
+    )
+    _add_run_options(parser)
+    parser.set_defaults(run=_run_experiments)
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--seed", type=int, default=0, help="(default: 0)")
     add("--precision", choices=["float32", "float64"], default="float64", help="(default: float64)")
     add(
         "--devices",
@@ -145,6 +182,12 @@ def _count(text: str) -> int:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+
+
+def _study(text: str) -> str:
+    if text not in EXPERIMENTS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(EXPERIMENTS)}")
+    return text
 
 
 def _new_file(text: str) -> Path:
@@ -230,6 +273,21 @@ def _simulate(options: argparse.Namespace) -> None:
         print(study)
         if options.csv:
             _write_csv(options.csv, study)
+
+
+def _run_experiments(options: argparse.Namespace) -> None:
+    _reproduce.Reproduction(
+        options.out,
+        checkpoint=options.checkpoint,
+        quick=options.quick,
+        sizes=options.sizes,
+        replications=options.replications,
+        baselines=options.baselines or options.baseline_replications is not None,
+        baseline_replications=options.baseline_replications,
+        seed=options.seed,
+        mesh=_start_jax(options),
+        progress=not options.quiet,
+    ).run(options.studies or list(EXPERIMENTS))
 
 
 def _write_csv(path: Path, study: Study) -> None:

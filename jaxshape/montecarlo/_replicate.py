@@ -40,7 +40,12 @@ class Draw(NamedTuple):
 
 
 def draw(
-    scenario: Scenario, n: int, test_points: int, number: Array, seed: Array, quantiles: Array | None
+    scenario: Scenario,
+    n: int,
+    test_points: int,
+    number: Array,
+    seed: Array,
+    quantiles: Array | None,
 ) -> tuple[Draw, Float[Array, " columns"]]:
     """All that the estimators need of a replication, and a summary by which to know it again."""
     data_key, fit_key, test_key = replication_keys(seed, n, number)

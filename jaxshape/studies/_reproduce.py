@@ -1,0 +1,125 @@
+"""Run experiments on `simulate`, and write their tables and figures."""
+
+import csv
+import dataclasses
+import re
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+from jax.sharding import Mesh
+
+from jaxshape._base.extras import require
+from jaxshape._base.floats import working_dtype
+from jaxshape.montecarlo._host import OnHost
+from jaxshape.montecarlo._scenario import DensityScenario
+from jaxshape.montecarlo._simulate import simulate
+from jaxshape.studies._catalogue import EXPERIMENTS
+from jaxshape.studies._estimators import training_error
+from jaxshape.studies._experiment import Case, Experiment, Result
+from jaxshape.studies._tables import records
+
+QUICK_REPLICATIONS = 20
+BASELINE_REPLICATIONS, QUICK_BASELINE_REPLICATIONS = 10, 2
+_LEAST_ROWS = 20
+# Thousands of trees are slow to predict with.
+_BASELINE_TEST_POINTS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Reproduction:
+    """How to run experiments. A size or count of None is the experiment's own."""
+
+    folder: Path
+    checkpoint: Path | None = None
+    quick: bool = False
+    sizes: Sequence[int] | None = None
+    replications: int | None = None
+    baselines: bool = False
+    baseline_replications: int | None = None
+    seed: int = 0
+    mesh: Mesh | None = None
+    progress: bool = False
+
+    def run(self, names: Sequence[str]) -> None:
+        # Whatever is missing should come to light before the work, not after it.
+        if self.sizes and min(self.sizes) < _LEAST_ROWS:
+            raise ValueError(
+                f"The studies take sizes of at least {_LEAST_ROWS}, not {min(self.sizes)}."
+            )
+        require("matplotlib", "plot")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        planned = {name: self._cases(EXPERIMENTS[name]) for name in names}
+        for name, cases in planned.items():
+            began = time.perf_counter()
+            results = self._results(name, cases)
+            if jax.process_index() == 0:
+                files = self._write(name, results)
+                print(f"{name}: {time.perf_counter() - began:.0f} s. Wrote {files}", flush=True)
+
+    def _cases(self, experiment: Experiment) -> list[Case]:
+        cases = [*experiment.cases, *(experiment.baselines() if self.baselines else [])]
+        panels = [case.panel for case in cases]
+        cases.sort(key=lambda case: panels.index(case.panel))
+        return [case for case in cases if self._sizes(experiment, case)]
+
+    def _sizes(self, experiment: Experiment, case: Case) -> list[int]:
+        sizes = self.sizes or (experiment.quick_sizes if self.quick else experiment.sizes)
+        return sorted({n for n in sizes if n <= (case.largest or n)})
+
+    def _results(self, name: str, cases: Sequence[Case]) -> list[Result]:
+        from tqdm.auto import tqdm  # Importing it looks for a notebook, which takes time.
+
+        results, hidden = [], not self.progress or jax.process_index() > 0
+        with tqdm(cases, name, leave=False, unit="case", disable=hidden) as bar:
+            for case in bar:
+                bar.set_postfix_str(f"{case.panel}: {case.label}")
+                results.append(self._result(name, case))
+        return results
+
+    def _result(self, name: str, case: Case) -> Result:
+        experiment, options = EXPERIMENTS[name], {}
+        sizes = self._sizes(experiment, case)
+        count = self.replications or (QUICK_REPLICATIONS if self.quick else experiment.replications)
+        if isinstance(case.estimator, OnHost):
+            usual = QUICK_BASELINE_REPLICATIONS if self.quick else BASELINE_REPLICATIONS
+            count = self.baseline_replications or min(usual, count)
+            options = {"test_points": _BASELINE_TEST_POINTS}
+        elif case.scenario.dim is None and not isinstance(case.scenario, DensityScenario):
+            options = {"statistics": {"training": training_error}}  # type: ignore[dict-item]
+        # Runs of other sizes or seeds keep their progress side by side.
+        run = "-".join(map(str, [working_dtype(), f"seed{self.seed}", *sizes]))
+        own = re.sub(r"[^\w.]+", "-", f"{case.panel} {case.label}").strip("-")
+        study = simulate(
+            case.scenario,
+            {case.label: case.estimator},
+            sizes,
+            count,
+            self.seed,
+            mesh=self.mesh,
+            checkpoint=(self.checkpoint or self.folder / "checkpoint") / name / run / own,
+            progress=False,
+            **options,  # type: ignore[arg-type]
+        )
+        return Result.of(case, study)
+
+    def _write(self, name: str, results: Sequence[Result]) -> str:
+        experiment, path = EXPERIMENTS[name], self.folder / name
+        rows = list(records(results))
+        with open(f"{path}.csv", "w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, rows[0])
+            writer.writeheader()
+            writer.writerows(rows)
+        for suffix, draw in experiment.figures.items():
+            draw(results).savefig(f"{path}{suffix}.png", dpi=100)
+        counts = {isinstance(r.case.estimator, OnHost): r.risk.shape[1] for r in results}
+        rivals = f" ({counts[True]:,} of each baseline)" if True in counts else ""
+        parts = [
+            f"# {experiment.title}",
+            f"{counts[False]:,} replications{rivals}, seed {self.seed}, {working_dtype()}.",
+            *(table(results) for table in experiment.tables),
+            *(f"![{name}{suffix}]({name}{suffix}.png)" for suffix in experiment.figures),
+        ]
+        Path(f"{path}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+        return f"{path}.md, with its figures and {name}.csv"
