@@ -60,6 +60,8 @@ def markdown(docstring):
 def members(cls):
     for name, value in vars(cls).items():
         own = inspect.isfunction(value) or isinstance(value, property)
+        # A dataclass keeps its fields' defaults among its attributes, and those may be functions.
+        own &= name not in getattr(cls, "__dataclass_fields__", ())
         if name[0] != "_" and own and value.__doc__ and not name.startswith("set_"):
             call = "" if isinstance(value, property) else signature(value)
             yield f"**`.{name}{call}`** {markdown(value.__doc__)}"
