@@ -1,5 +1,7 @@
 """Fixtures for the tests and the docstring examples. Tests run in float64 unless they ask."""
 
+import functools
+import gc
 import os
 import sys
 
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
@@ -25,15 +28,43 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="optimise machine code in every test")
 
 
+@functools.cache
+def _quick_xla_options():
+    """XLA's older code generator is far quicker than its MLIR one, where JAX still has both."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.sin, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
-    """Skip LLVM's optimisations, which are 40% of compilation, unless a test is marked `optimised`.
+    """Generate plain machine code, in a third of the time, unless a test is marked `optimised`.
 
     XLA's own passes run in any case.
     """
     quick = not (request.config.option.optimised or request.node.get_closest_marker("optimised"))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
     jax.config.update("jax_disable_most_optimizations", quick)
+    extra, usual = _quick_xla_options(), compiler.get_compile_options
+    if quick:
+
+        def options(*arguments, env_options_overrides=None, **rest):
+            overrides = extra | (env_options_overrides or {})
+            return usual(*arguments, env_options_overrides=overrides, **rest)
+
+        # JAX has no public way to set an option for a while. The variable is for subprocesses.
+        monkeypatch.setattr(compiler, "get_compile_options", options)
+        flags = [f"--{name}={str(value).lower()}" for name, value in extra.items()]
+        monkeypatch.setenv("XLA_FLAGS", " ".join([*os.getenv("XLA_FLAGS", "").split(), *flags]))
+
+
+def pytest_collection_finish():
+    """Tracing makes many short-lived objects, and each collection would visit every module's."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_configure(config):

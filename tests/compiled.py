@@ -28,9 +28,17 @@ def _reachable(computations, roots):
     return found
 
 
+def _as_users_compile(function, *args):
+    lowered = jax.jit(function).lower(*args)
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": True})
+    except jax.errors.JaxRuntimeError:  # This JAX has only the one code generator.
+        return lowered.compile()
+
+
 def innermost_loops(function, *args):
     """For each compiled loop with no loop inside it: (is it native code, the text of its body)."""
-    computations = _computations(jax.jit(function).lower(*args).compile().as_text())
+    computations = _computations(_as_users_compile(function, *args).as_text())
     text = "\n".join(computations.values())
     native = _reachable(computations, re.findall(r"to_apply=%([\w.\-]+).*xla_cpu_small_call", text))
     bodies = {

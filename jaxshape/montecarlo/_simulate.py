@@ -18,6 +18,7 @@ from jaxshape.montecarlo._checkpoint import Checkpoint
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._ledger import Ledger
+from jaxshape.montecarlo._progress import progress_bar
 from jaxshape.montecarlo._replicate import Plan
 from jaxshape.montecarlo._scenario import Scenario, read_seed
 from jaxshape.montecarlo._study import RESERVED, Study
@@ -83,9 +84,7 @@ def simulate(
     if saved is not None:
         _resume(saved, ledger, job)
     leads = jax.process_index() == mesh.devices.flat[0].process_index
-    from tqdm.auto import tqdm  # Importing it looks for a notebook, which takes time.
-
-    with tqdm(
+    with progress_bar(
         total=ledger.done.size,
         initial=int(ledger.done.sum()),
         unit="rep",

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxshape._base.extras import require
 from jaxshape._base.floats import working_dtype
 from jaxshape.montecarlo._host import OnHost
+from jaxshape.montecarlo._progress import progress_bar
 from jaxshape.montecarlo._scenario import DensityScenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.studies._catalogue import EXPERIMENTS
@@ -69,10 +70,10 @@ class Reproduction:
         return sorted({n for n in sizes if n <= (case.largest or n)})
 
     def _results(self, name: str, cases: Sequence[Case]) -> list[Result]:
-        from tqdm.auto import tqdm  # Importing it looks for a notebook, which takes time.
-
         results, hidden = [], not self.progress or jax.process_index() > 0
-        with tqdm(cases, name, leave=False, unit="case", disable=hidden) as bar:
+        with progress_bar(
+            iterable=cases, desc=name, leave=False, unit="case", disable=hidden
+        ) as bar:
             for case in bar:
                 bar.set_postfix_str(f"{case.panel}: {case.label}")
                 results.append(self._result(name, case))

@@ -1,0 +1,40 @@
+"""The notebooks run from top to bottom, and are committed with what they show."""
+
+import os
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+def warnings(notebook):
+    return [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_runs_without_warnings_and_is_committed_with_its_pictures(path, tmp_path):
+    committed, fresh = nbformat.read(path, 4), nbformat.read(path, 4)
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "IPYTHONDIR": str(tmp_path)}
+    del environment["MPLBACKEND"]
+    NotebookClient(fresh, timeout=600).execute(cwd=tmp_path, env=environment)
+    assert pictures(committed) == pictures(fresh) > 0
+    assert warnings(committed) == []
+    assert [text for text in warnings(fresh) if "Warning" in text and "cache" not in text] == []
+
+
+def test_the_readme_lists_every_notebook():
+    readme = (ROOT / "README.md").read_text()
+    assert NOTEBOOKS
+    assert [path.name for path in NOTEBOOKS if f"(notebooks/{path.name})" not in readme] == []
