@@ -65,13 +65,14 @@ def by_platform(
     return lambda *args: kernel(*lax.stop_gradient(args))
 
 
-def looped_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+def looped_on_cpu(function: Callable[..., T], *, scalar: bool = False) -> Callable[..., T]:
     """The same function, which on a CPU `vmap` runs for one member at a time, to stay in cache.
 
     Unlike a kernel, it may be differentiated: derivatives come from the function as it is.
+    `scalar` is as in `by_platform`.
     """
     function = jax.jit(function)
-    looped = jax.custom_jvp(by_platform(function, function, scalar=False))
+    looped = jax.custom_jvp(by_platform(function, function, scalar=scalar))
     # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
     looped.defjvp(lambda at, along: (looped(*at), jax.jvp(function, at, along)[1]))
     return looped

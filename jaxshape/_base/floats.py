@@ -28,9 +28,9 @@ def exponent_of(value: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 
 def largest_size(values: Float[Array, " n"]) -> Float[Array, ""]:
-    """The largest absolute value; NaN if there is one, which not every back end's `max` gives."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(values), integer_like(values.dtype))
-    return lax.bitcast_convert_type(jnp.max(bits & jnp.iinfo(bits.dtype).max), values.dtype)
+    """The largest absolute value. A NaN, which some back ends' `max` skips, counts as infinite."""
+    sizes = jnp.abs(lax.stop_gradient(values))
+    return jnp.max(jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
 
 
 def times_two_to(value: Float[Array, "..."], exponent: ArrayLike) -> Float[Array, "..."]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.checks import check_finite, check_flag, check_weights, holds_a_value
+from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.units import cast_weights, standard_weights
@@ -107,7 +108,21 @@ def _project_row(
     valid &= largest < jnp.inf
     # Leave room above for sums, and as much as possible below for small values and weights.
     exponent = exponent_of(largest) - 64
+    return _pool_scaled(y, weights, lower, upper, jnp.array(sign, y.dtype), exponent, valid), valid
+
+
+@functools.partial(looped_on_cpu, scalar=True)
+def _pool_scaled(
+    y: Array,
+    weights: Array | None,
+    lower: Array | None,
+    upper: Array | None,
+    sign: Array,
+    exponent: Array,
+    valid: Array,
+) -> Array:
+    """All the passes over one sequence, which a CPU makes while it is in cache."""
     scaled = times_two_to(jnp.where(valid, sign * y, 0), -exponent)
     result = sign * times_two_to(pool(scaled, weights, None, None).level, exponent)
     # Clipping the unbounded solution is exact, as the bounds are the same for every entry.
-    return jnp.where(valid, jnp.clip(result, lower, upper), jnp.nan), valid
+    return jnp.where(valid, jnp.clip(result, lower, upper), jnp.nan)

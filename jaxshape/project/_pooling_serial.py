@@ -1,5 +1,6 @@
 """The CPU kernel of `pool`: a vectorised screen, then adjacent violators on a stack."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices
 from jaxshape.project._violators import push
 
-# The most rows that one step reads.
+# The most rows that one step pools, and the longest window of the screen.
 _WIDTH = 8
+# Rows written at a time.
+_SPAN = 32
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
 # From this many rows, a short stack is tried first.
 _LONG = 1 << 18
 # Losses that a sweep adds at a time.
-_STRIDE = 128
+_STRIDE = 512
 
 
 class _Block(NamedTuple):
@@ -50,24 +53,19 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
     At a knot, the mean of every window that ends there is below that of every window that starts
     there. In noisy data a few short windows rule out most rows, with no branch to mispredict.
     """
-    n, reach = len(z), 4
+    n = len(z)
     # A window that leaves the array has a NaN mean, and so rules out nothing.
-    terms = stored(jnp.pad(z if weights is None else weights * z, reach, constant_values=jnp.nan))
-    masses = None if weights is None else stored(jnp.pad(weights, reach))
-
-    def mean(start: int, stop: int) -> Array:
-        def total(padded: Array) -> Array:
-            first, *rest = (padded[reach + k : reach + k + n] for k in range(start, stop))
-            return sum(rest, first)
-
-        return total(terms) / (stop - start if masses is None else total(masses))
-
-    before, after = [mean(-k, 0) for k in (1, 2, 4)], [mean(0, k) + margin for k in (1, 2, 4)]
-    possible = jnp.ones(n, bool) if weights is None else weights > 0
-    for left in before:
-        for right in after:
-            possible &= ~(left > right)
-    return possible
+    terms = jnp.pad(z if weights is None else weights * z, _WIDTH, constant_values=jnp.nan)
+    totals = {1: stored((terms, None if weights is None else jnp.pad(weights, _WIDTH)))}
+    while (k := max(totals)) < _WIDTH:
+        totals[2 * k] = stored(jax.tree.map(lambda a, k=k: a[:-k] + a[k:], totals[k]))
+    means = {k: total / k if mass is None else stored(total / mass) for k, (total, mass) in totals.items()}
+    before, after = jnp.full(n, -jnp.inf, z.dtype), jnp.full(n, jnp.inf, z.dtype)
+    for k, mean in means.items():
+        left, right = mean[_WIDTH - k :][:n], mean[_WIDTH:][:n]
+        before, after = jnp.where(left > before, left, before), jnp.where(right < after, right, after)
+    possible = ~(before > after + margin)
+    return possible if weights is None else possible & (weights > 0)
 
 
 def _sure_runs(
@@ -90,16 +88,36 @@ def _sure_runs(
     return run
 
 
-class _Stack:
-    """Blocks that rise from one to the next."""
+def _run_sums(
+    y: Array, weights: Array | None, x: Array | None, runs: UInt8[Array, " n"]
+) -> tuple[Array, Array, Array | None]:
+    """The sums of a `_Block`, for the run from each row. Wide steps make even the unused cheap."""
+    n, length = len(y), runs.astype(y.dtype)
+    ys, ws, xs = stored(jax.tree.map(lambda a: jnp.pad(a, (0, _WIDTH)), (y, weights, x)))
+    masses = [jnp.where(k < length, 1 if ws is None else ws[k : k + n], 0) for k in range(_WIDTH)]
 
-    def __init__(self, blocks: _Block, x: Array | None) -> None:
+    def total(term: Callable[[int], Array]) -> Array:
+        return functools.reduce(jnp.add, (mass * term(k) for k, mass in enumerate(masses)))
+
+    weight = length if ws is None else functools.reduce(jnp.add, masses)
+    spread = None if xs is None else total(lambda k: xs[k : k + n] - xs[:n])
+    return stored((weight, total(lambda k: ys[k : k + n]), spread))
+
+
+class _Stack:
+    """Blocks that rise from one to the next. They are `counted` if their weights are counts."""
+
+    def __init__(self, blocks: _Block, x: Array | None, counted: bool = False) -> None:
+        self._counted = counted
         self.memory = Memory()
         self.blocks = self.memory.buffer(blocks)
         self._x = x
 
     def push(self, depth: Array, block: _Block, L: Array | None) -> Array:
         def rises(left: _Block, right: _Block) -> Array:
+            if self._counted and L is None:
+                # A mispredicted branch would wait for a division. Products of counts are safe.
+                return right.y.value * left.weight.value > left.y.value * right.weight.value
             rise = right.mean(right.y) - left.mean(left.y)
             if left.x is not None and right.x is not None and L is not None:
                 rise += L * (self._distance(left, right) - left.mean(left.x) + right.mean(right.x))
@@ -141,27 +159,21 @@ def _fill_stack(
 ) -> tuple[_Block, _Progress]:
     """Pool the rows, stopping short if the stack's `room` might not hold the next tile's blocks."""
     n = len(y)
-    tile, width = min(n, _TILE), min(n, _WIDTH)
+    tile = min(n, _TILE)
     nothing = Sum.of(jnp.zeros(room, y.dtype))
     empty = _Block(jnp.zeros(room, jnp.int32), nothing, nothing, None if x is None else nothing)
-    stack = _Stack(empty, x)
-
-    def read_run(row: Array, length: Array) -> _Block:
-        start = jnp.minimum(row, n - width)
-        ys, ws, xs = window((y, weights, x), start, width)
-        inside = (indices(width) >= row - start) & (indices(width) < row - start + length)
-        mass = jnp.where(inside, jnp.ones_like(ys) if ws is None else ws, 0)
-        weight = length.astype(y.dtype) if ws is None else _total(mass)
-        spread = None if xs is None or x is None else Sum.of(_total(mass * (xs - at(x, row))))
-        return _Block(row, Sum.of(weight), Sum.of(_total(mass * ys)), spread)
+    stack = _Stack(empty, x, counted=weights is None)
 
     def pool_tile(progress: _Progress) -> _Progress:
         start = jnp.minimum(progress.row, n - tile)
-        runs = _sure_runs(*window((y, weights, x), start, tile), L)
+        rows = window((y, weights, x), start, tile)
+        runs = stored(_sure_runs(*rows, L))
+        sums = _run_sums(*rows, runs)
 
         def add_run(progress: _Progress) -> _Progress:
-            length = at(runs, progress.row - start).astype(jnp.int32)
-            depth = stack.push(progress.depth, read_run(progress.row, length), L)
+            length, own = at((runs, sums), progress.row - start)
+            block = _Block(progress.row, *jax.tree.map(Sum.of, own))
+            depth = stack.push(progress.depth, block, L)
             return _Progress(progress.row + length, depth)
 
         return stack.memory.while_loop(lambda done: done.row < start + tile, add_run, progress)
@@ -187,7 +199,7 @@ def sweep_on_stack(
     sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
     stack = _Stack(_Block(indices(n), *sums), x)
     memory = stack.memory
-    width = 4 * _WIDTH
+    width = _SPAN
     # Each point's level and lever, which change only when its block does.
     lines = memory.buffer((jnp.pad(y, (0, width)), jnp.zeros(n + width, y.dtype)))
     merges = memory.buffer(jnp.zeros(n, jnp.int32))  # the depths at which a step merged, in order
@@ -253,29 +265,27 @@ def _total(terms: Array) -> Array:
 def _spread_over_rows(
     blocks: _Block, count: Array, x: Array | None, n: int
 ) -> tuple[Array, Array, Array | None]:
-    width = min(n, 4 * _WIDTH)
     memory = Memory()
     starts = memory.buffer(jnp.zeros(n, bool))
     level = jnp.zeros(n, blocks.y.rounded.dtype)
     rows = memory.buffer((level, None if x is None else level))
 
-    def fill(progress: _Progress) -> _Progress:
+    def fill(width: int, progress: _Progress) -> _Progress:
         # Go right to left: what is written before a block's start, the next step overwrites.
-        end, depth = progress
-        block = at(blocks, depth - 1)
-        start = jnp.maximum(end - width, 0)
+        block, start = at(blocks, progress.depth - 1), progress.row - width
         lever = None
         if x is not None and block.x is not None:
             lever = block.mean(block.x) - (window(x, start, width) - at(x, block.first))
-        fresh = jnp.full(width, block.mean(block.y)), lever
-        old = window(rows.arrays, start, width)
-        rows.write(
-            start,
-            jax.tree.map(lambda a, b: jnp.where(start + indices(width) < end, a, b), fresh, old),
-        )
+        rows.write(start, (jnp.full(width, block.mean(block.y)), lever))
         starts[block.first] = jnp.array(True)
-        return _Progress(jnp.maximum(start, block.first), depth - (start <= block.first))
+        return _Progress(jnp.maximum(start, block.first), progress.depth - (start <= block.first))
 
-    memory.while_loop(lambda todo: todo.depth > 0, fill, _Progress(jnp.int32(n), count))
+    todo = _Progress(jnp.int32(n), count)
+    for width in min(n, _WIDTH), 1:
+        todo = memory.while_loop(
+            lambda todo, width=width: todo.row >= width,  # type: ignore[misc]
+            functools.partial(fill, width),
+            todo,
+        )
     level, lever = rows.arrays
     return starts.arrays, level, lever
