@@ -167,7 +167,8 @@ class Monotone(Univariate):
             signed = links._replace(
                 rise=direction * links.rise, residual=direction * links.residual
             )
-            kinks = Kinks(*(a.ravel() for a in over_folds(path_kinks, signed, folds.count)))
+            paths = over_folds(path_kinks, signed, folds.count, direction * means, folds.x)
+            kinks = Kinks(*(a.ravel() for a in paths))
             if len(trial.train) > 1:
                 kinks = take(kinks, argsort(-kinks.L))
             return Pieces(direction * slopes.sum(), curvatures.sum(), kinks)

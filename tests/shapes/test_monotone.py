@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 
 import jaxshape as js
+from jaxshape.project import _path
 from tests import compiled
 from tests.contract import UnivariateContract
 from tests.reference import held_out_loss, monotone_fit, noisy_zigzag
@@ -104,6 +105,21 @@ def test_gaps_of_many_decades_do_not_mislead_the_search(kernel, rng, interpolati
     x[:20], train = 10 ** -rng.uniform(20, 200, 20), rng.random(120) < 0.5
     fit = js.fit(x, y, js.Monotone("auto", interpolation), split=train)
     assert_exact(fit, held_out_loss(x, y, None, train, interpolation), 1e-10)
+
+
+@INTERPOLATIONS
+def test_the_path_of_long_data_taken_in_segments_is_as_exact(monkeypatch, rng, interpolation):
+    # No other test has this size, so none shares the program.
+    monkeypatch.setattr(_path, "_LONG", 0)
+    monkeypatch.setattr(_path, "_FLOOR", 0.1)
+    shape = js.Monotone("auto", interpolation)
+    fit_rows = jax.jit(lambda x, y, w, train: js.fit(x, y, shape, weights=w, split=train))
+    for x, y, weights in [*varied_samples(rng, 333), (np.ones(333), rng.random(333), np.ones(333))]:
+        train = rng.random(len(x)) < 0.5
+        fit, loss = fit_rows(x, y, weights, train), held_out_loss(x, y, weights, train, interpolation)
+        assert_exact(fit, loss, 1e-10)
+        curve = [loss(float(L), int(fit.direction)) for L in fit.selection.candidates]
+        assert_allclose(fit.selection.scores, curve, rtol=1e-8)
 
 
 @pytest.mark.optimised
