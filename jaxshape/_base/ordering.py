@@ -9,7 +9,10 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import integer_like
 from jaxshape._base.scalar import Memory, at
-from jaxshape._base.scans import indices, take
+from jaxshape._base.scans import cumsum, indices, take
+
+# From this many, a table repays the time that it takes to compile.
+_MANY_QUERIES = 1 << 13
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -114,12 +117,29 @@ def argsort(values: Float[Array, " n"]) -> Int[Array, " n"]:
 
 def count_below(ordered: Float[Array, " n"], queries: Float[Array, "*q"]) -> Int[Array, "*q"]:
     """How many of the sorted values are less than each query: `searchsorted`, without branches."""
-    n, levels = len(ordered), len(ordered).bit_length()
-    ordered, queries = lax.stop_gradient((ordered, queries))
+    ordered, queries = lax.stop_gradient((ordered, jnp.asarray(queries)))
+    n = len(ordered)
+    start, levels = jnp.zeros_like(queries, jnp.int32), jnp.int32(n.bit_length())
+    if queries.size >= max(n // 2, _MANY_QUERIES):
+        start, levels = _head_start(ordered, queries)
 
     def refine(level: Array, count: Array) -> Array:
-        trial = jnp.minimum(count + (jnp.int32(1 << (levels - 1)) >> level), n)
+        trial = jnp.minimum(count + (1 << (levels - 1 - level)), n)
         return jnp.where(take(ordered, trial - 1) < queries, trial, count)
 
-    start = jnp.zeros_like(queries, jnp.int32)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(levels), refine, start)
+    return lax.fori_loop(jnp.int32(0), levels, refine, start)
+
+
+def _head_start(ordered: Array, queries: Array) -> tuple[Array, Array]:
+    """A lower bound on each count, from a table of equal cells; and the bisections that remain."""
+    n, low, high = len(ordered), ordered[0], ordered[-1]
+
+    def cell(values: Array) -> Array:
+        # All that matters is that this never falls as the value rises, whatever overflows.
+        place = (values.astype(ordered.dtype) - low) * (n / (high - low))
+        return jnp.where(place > 0, jnp.minimum(place, n - 1), 0).astype(jnp.int32)
+
+    # Padding repeats the largest value, and must not count as a crowded cell.
+    sizes = jnp.zeros(n, jnp.int32).at[cell(ordered)].add((ordered < high).astype(jnp.int32))
+    start = jnp.where(queries > high, n, take(cumsum(sizes) - sizes, cell(queries)))
+    return start, 32 - lax.clz(sizes.max())

@@ -26,3 +26,25 @@ def test_argsort_is_numpys_stable_one(kernel, precision, rng, n):
 def test_count_below_is_searchsorted(rng, n):
     ordered, queries = np.sort(rng.integers(0, 5, n)).astype(float), np.arange(-1, 6, 0.5)
     assert_array_equal(jax.jit(count_below)(ordered, queries), np.searchsorted(ordered, queries))
+
+
+def test_many_queries_agree_with_numpy_however_the_values_crowd(precision, rng):
+    n, largest = 300, np.finfo(precision).max
+    uniform = rng.random(n)
+    for values in (
+        uniform,
+        np.minimum(uniform, 0.4),
+        np.round(uniform, 1),
+        np.zeros(n),
+        rng.standard_cauchy(n) ** 5,
+        1 + np.finfo(precision).eps * rng.integers(3, size=n),
+        largest * (2 * uniform - 1),
+        np.r_[-np.inf, uniform[2:], np.inf],
+        np.r_[uniform[1:], np.inf],
+    ):
+        ordered = np.sort(values).astype(precision)
+        near = np.nextafter(ordered, precision([[-np.inf], [np.inf]])).ravel()
+        near[np.abs(near) < np.finfo(precision).tiny] = 0  # XLA flushes subnormals.
+        queries = np.r_[ordered, near, -np.inf, np.inf, rng.normal(size=10_000)].astype(precision)
+        found = jax.jit(count_below)(ordered, queries)
+        assert_array_equal(found, np.searchsorted(ordered, queries))
