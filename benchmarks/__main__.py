@@ -13,6 +13,7 @@ import jax
 
 import benchmarks
 from benchmarks.harness import measure
+from benchmarks.profiling import profile
 
 HEADER = "work", "ours", "peer", "peer's time", "ratio", "must", "goal", "first call", "peak memory"
 
@@ -32,10 +33,21 @@ def show(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def measure_apart(row):
-    command = [sys.executable, "-m", "benchmarks", "--one", row.name]
+def run_apart(row, *options):
+    command = [sys.executable, "-m", "benchmarks", "--one", row.name, *options]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    result = json.loads(output.splitlines()[-1])
+    return json.loads(output.splitlines()[-1])
+
+
+def show_profiles(rows):
+    show("work", "shares of the time")
+    show("---", "---")
+    for row in rows:
+        show(row.name, ", ".join(f"{k} {v:.0%}" for k, v in run_apart(row, "--profile").items()))
+
+
+def measure_apart(row):
+    result = run_apart(row)
     return result, duration(result["first"]), f"{result['peak'] / 1e6:,.0f} MB"
 
 
@@ -59,18 +71,22 @@ def show_against_peers(rows):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the rows whose name has all of these")
+    parser.add_argument("--profile", action="store_true", help="show where our time goes instead")
     parser.add_argument("--one", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     tables = all_rows()
     if arguments.one:
-        print(json.dumps(measure(next(r for t in tables for r in t if r.name == arguments.one))))
+        row = next(r for t in tables for r in t if r.name == arguments.one)
+        print(json.dumps((profile if arguments.profile else measure)(row)))
         return 0
     # This process stays off the device, which an accelerator would reserve for it.
     rows, scaling = ([r for r in t if all(w in r.name for w in arguments.words)] for t in tables)
     if not rows and not scaling:
         parser.error(f"no row's name has all of {arguments.words}")
     print(f"JAX {jax.__version__}, float64, {platform.machine()}, {os.cpu_count()} cores\n")
+    if arguments.profile:
+        return show_profiles(rows + scaling)
     reached = True
     if rows:
         show(*HEADER)

@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxshape._base.scalar import native
+from jaxshape._base.scalar import named_as, native
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def one_by_one(function: Callable[..., T], *, scalar: bool = False) -> Callable[
 
             return lax.map(member, [a for a, f in zip(leaves, flags, strict=True) if f])
 
-        result = one_by_one(loop, scalar=scalar)(*jax.tree.leaves(args))
+        result = one_by_one(named_as(function, loop), scalar=scalar)(*jax.tree.leaves(args))
         return result, jax.tree.map(lambda _: True, result)
 
     return looped
@@ -56,13 +56,13 @@ def by_platform(
     """
     on_cpu = one_by_one(serial, scalar=scalar)
 
-    @jax.jit
     def kernel(*args: Any) -> T:
         if parallel_kernels.value:
             return parallel(*args)
         return lax.platform_dependent(*args, cpu=on_cpu, default=parallel)
 
-    return lambda *args: kernel(*lax.stop_gradient(args))
+    jitted = jax.jit(named_as(serial, kernel))
+    return lambda *args: jitted(*lax.stop_gradient(args))
 
 
 def looped_on_cpu(function: Callable[..., T], *, scalar: bool = False) -> Callable[..., T]:

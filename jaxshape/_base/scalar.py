@@ -24,6 +24,12 @@ T = TypeVar("T")
 State = TypeVar("State")
 
 
+def named_as(model: Callable[..., Any], function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, under the name of `model` in profiles and compiled text."""
+    function.__name__ = getattr(getattr(model, "func", model), "__name__", "kernel")
+    return function
+
+
 def _sealed(function: Callable[..., T]) -> Callable[..., T]:
     """A call that XLA neither inlines nor fuses across."""
     jitted = jax.jit(function)
@@ -44,7 +50,7 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     """Compile `function`, with all of its loops, as a single piece of machine code."""
     # If a nested call ends in a large elementwise operation, XLA tries to share that among
     # threads through a routine that it does not link. So no call ends in one.
-    call = _sealed(lambda *args: stored(function(*stored(args))))
+    call = _sealed(named_as(function, lambda *args: stored(function(*stored(args)))))
     # XLA aborts on a call that leaves a parameter unused. The inner `stored` uses them all, and
     # the barrier stops XLA from replacing those that are constants.
     return lambda *args: call(*lax.optimization_barrier(args))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxshape._base.floats import working_dtype
 from jaxshape._base.status import Status
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._scenario import THREEFRY, Scenario, replication_keys
@@ -112,7 +113,8 @@ class Plan:
         for name, estimator in self.estimators:
             options = {}
             if isinstance(estimator, Variant):
-                estimator, options = estimator.function, {"value": np.array(estimator.value, float)}
+                options["value"] = np.array(estimator.value, working_dtype())
+                estimator = estimator.function
             stages.append((Assessor(name, estimator, statistics, self.scenario._risk), options))
         return stages
 

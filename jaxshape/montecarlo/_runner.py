@@ -57,13 +57,12 @@ class Runner:
         return Layout(mesh, max(min(budget // (scratch + each), -(-most // mesh.size)), 1), 1)
 
     def __call__(self, start: int, stop: int) -> Records:
-        batches, pending = [], None
+        batches: list[Any] = []
         for first in range(start, stop, self.layout.capacity):
-            # The devices work on this batch while the host collects the last.
-            begun = self._begin(first, min(stop - first, self.layout.capacity))
-            batches += [] if pending is None else [self._collect(pending)]
-            pending = begun
-        batches.append(self._collect(pending))
+            batches.append(self._begin(first, min(stop - first, self.layout.capacity)))
+            # The devices work on this batch while the host collects the one before it.
+            batches[-2:-1] = map(self._collect, batches[-2:-1])
+        batches[-1] = self._collect(batches[-1])
         return {
             name: np.concatenate([batch[name] for batch in batches])[: stop - start]
             for name in batches[0]
@@ -85,7 +84,7 @@ class Runner:
             return jax.jit(_same, out_shardings=size.sharding)(records)
         return records
 
-    def _collect(self, records: Any) -> Records:
+    def _collect(self, records: dict[str, Array]) -> Records:
         return {
             name: np.asarray(values).reshape(self.layout.capacity, *values.shape[2:])
             for name, values in records.items()

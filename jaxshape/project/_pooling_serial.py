@@ -59,11 +59,17 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
     totals = {1: stored((terms, None if weights is None else jnp.pad(weights, _WIDTH)))}
     while (k := max(totals)) < _WIDTH:
         totals[2 * k] = stored(jax.tree.map(lambda a, k=k: a[:-k] + a[k:], totals[k]))
-    means = {k: total / k if mass is None else stored(total / mass) for k, (total, mass) in totals.items()}
+    means = {
+        k: total / k if mass is None else stored(total / mass)
+        for k, (total, mass) in totals.items()
+    }
     before, after = jnp.full(n, -jnp.inf, z.dtype), jnp.full(n, jnp.inf, z.dtype)
     for k, mean in means.items():
         left, right = mean[_WIDTH - k :][:n], mean[_WIDTH:][:n]
-        before, after = jnp.where(left > before, left, before), jnp.where(right < after, right, after)
+        before, after = (
+            jnp.where(left > before, left, before),
+            jnp.where(right < after, right, after),
+        )
     possible = ~(before > after + margin)
     return possible if weights is None else possible & (weights > 0)
 

@@ -116,7 +116,10 @@ def test_the_path_of_long_data_taken_in_segments_is_as_exact(monkeypatch, rng, i
     fit_rows = jax.jit(lambda x, y, w, train: js.fit(x, y, shape, weights=w, split=train))
     for x, y, weights in [*varied_samples(rng, 333), (np.ones(333), rng.random(333), np.ones(333))]:
         train = rng.random(len(x)) < 0.5
-        fit, loss = fit_rows(x, y, weights, train), held_out_loss(x, y, weights, train, interpolation)
+        fit, loss = (
+            fit_rows(x, y, weights, train),
+            held_out_loss(x, y, weights, train, interpolation),
+        )
         assert_exact(fit, loss, 1e-10)
         curve = [loss(float(L), int(fit.direction)) for L in fit.selection.candidates]
         assert_allclose(fit.selection.scores, curve, rtol=1e-8)
