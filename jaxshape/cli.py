@@ -276,6 +276,9 @@ def _simulate(options: argparse.Namespace) -> None:
 
 
 def _run_experiments(options: argparse.Namespace) -> None:
+    if options.quick:
+        # Nearly all of a quick run is compilation.
+        jax.config.update("jax_disable_most_optimizations", True)
     _reproduce.Reproduction(
         options.out,
         checkpoint=options.checkpoint,

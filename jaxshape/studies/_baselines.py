@@ -11,8 +11,6 @@ from jaxshape.montecarlo._host import OnHost
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 
-# Like the paper, leave out the two that are slow on more rows.
-LARGEST = {"kernel ridge": 2000, "random forest": 2000}
 _HELD_OUT = 0.2
 _PENALTIES = np.geomspace(1e-3, 10, 10)
 _TREES = (100, 1000, 2000, 4000, 8000)

@@ -19,12 +19,20 @@ from jaxshape.studies import _estimators as estimators
 from jaxshape.studies import _figures as figures
 from jaxshape.studies import _tables as tables
 from jaxshape.studies._estimators import ADDITIVE, CONVEX, DENSITY, MONOTONE
-from jaxshape.studies._experiment import Case, Experiment
+from jaxshape.studies._experiment import EVERY_SIZE, SLOPES_FROM, Case, Experiment
 
 # Every size is a compilation, so all the experiments take theirs from these.
 _SIZES = (100, 200, 500, 1000, 2000, 5000, 10_000)
 _DECADES = (100, 1000, 10_000)
-_TWO, _ONE = (200, 2000), (2000,)
+_TWO, _ONE = (200, 1000), (1000,)
+_FEW_HELD_OUT = "paper, sqrt(n) held out"
+_ROWS = {
+    # The paper too leaves these out where they are slow.
+    "kernel ridge": EVERY_SIZE[:2001],
+    "random forest": EVERY_SIZE[:2001],
+    # This one is here to explain the paper's slopes.
+    _FEW_HELD_OUT: EVERY_SIZE[SLOPES_FROM:],
+}
 
 
 class _Panel(NamedTuple):
@@ -45,7 +53,7 @@ class _Panel(NamedTuple):
                 estimator,
                 theory=self.theory if named is None else None,
                 published=published.get(name),
-                largest=_baselines.LARGEST.get(name),
+                rows=_ROWS.get(name, EVERY_SIZE),
                 **fields,
             )
             for name, estimator in (self.estimators if named is None else named).items()
@@ -59,7 +67,7 @@ _UNIVARIATE = (
     _Panel("Scenario 3", paper.univariate3(), CONVEX, -0.8, (-0.799, -0.349, -0.590)),
     _Panel("Scenario 4", paper.univariate4(), CONVEX, -1, (-0.895, -0.710, -0.645)),
 )
-_THREE_WAYS = ADDITIVE | {"paper, sqrt(n) held out": estimators.few_held_out}
+_THREE_WAYS = ADDITIVE | {_FEW_HELD_OUT: estimators.few_held_out}
 _ADDITIVE = (
     _Panel("Additive 1", paper.additive1(), _THREE_WAYS, -2 / 3, (-0.717, -0.553, -0.068, -0.738)),
     _Panel("Additive 2", paper.additive2(), _THREE_WAYS, -1, (-0.885, -0.528, -0.633, -0.089)),

@@ -1,5 +1,6 @@
 """An experiment as data, and what comes of running it."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +11,8 @@ from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.montecarlo._study import Slope, Study
 
 # The paper fits its slopes from this size up.
-_SLOPES_FROM = 2000
+SLOPES_FROM = 2000
+EVERY_SIZE = range(sys.maxsize)
 
 
 class Case(NamedTuple):
@@ -25,7 +27,7 @@ class Case(NamedTuple):
     # Slopes of log risk on log n: the theory's, and the one that the paper measured.
     theory: float | None = None
     published: float | None = None
-    largest: int | None = None  # the most rows that it is run on
+    rows: range = EVERY_SIZE  # the sizes at which it is run
 
     @property
     def label(self) -> str:
@@ -53,7 +55,7 @@ class Result(NamedTuple):
         L = study.L[name] if study.L[name].ndim == 2 else np.nan
         training = study.statistics[name].get("training", np.nan)
         arrays = [np.where(failed, np.nan, a) for a in (study.mse[name], L, training)]
-        large = [n for n in study.sizes if n >= _SLOPES_FROM]
+        large = [n for n in study.sizes if n >= SLOPES_FROM]
         first = min(large if len(large) > 1 else study.sizes)
         slope = study.slopes(first)[name] if len(study.sizes) > 1 else None
         return cls(case, study.sizes, *arrays, *study.means()[name], slope, first)  # type: ignore[call-arg, arg-type]

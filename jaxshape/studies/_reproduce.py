@@ -67,7 +67,7 @@ class Reproduction:
 
     def _sizes(self, experiment: Experiment, case: Case) -> list[int]:
         sizes = self.sizes or (experiment.quick_sizes if self.quick else experiment.sizes)
-        return sorted({n for n in sizes if n <= (case.largest or n)})
+        return sorted({n for n in sizes if n in case.rows})
 
     def _results(self, name: str, cases: Sequence[Case]) -> list[Result]:
         results, hidden = [], not self.progress or jax.process_index() > 0

@@ -31,7 +31,7 @@ def reproduce(folder, name, **options):
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_each_experiment_writes_its_table_and_figures(folder, name):
     table, experiment = reproduce(folder, name), EXPERIMENTS[name]
-    assert len(table) == len(experiment.cases)
+    assert len(table) == sum(ROWS in case.rows for case in experiment.cases)
     assert table.index.is_unique
     assert (table.failed == 0).all()
     assert (table.risk_mean > 0).all()
