@@ -50,12 +50,17 @@ def _style(k: int) -> dict[str, Any]:
     return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)], "ms": 4}
 
 
+def _against_n(ax: Any, label: str) -> None:
+    ax.set(xscale="log", yscale="log", xlabel="n", ylabel=label)
+    ax.tick_params("x", which="minor", labelbottom=False)
+
+
 def _draw_rates(ax: Any, results: Sequence[Result]) -> None:
     for k, result in enumerate(results):
         ax.errorbar(
             result.sizes, result.mean, 2 * result.error, label=result.case.label, **_style(k)
         )
-    ax.set(xscale="log", yscale="log", xlabel="n", ylabel="mean risk")
+    _against_n(ax, "mean risk")
 
 
 def rates(results: Sequence[Result]) -> Any:
@@ -74,11 +79,11 @@ def training_and_risk(results: Sequence[Result]) -> Any:
     _draw_rates(left, results)
     for k, result in enumerate(results):
         right.plot(result.sizes, np.ma.masked_invalid(result.training).mean(axis=1), **_style(k))
-    right.set(xscale="log", yscale="log", xlabel="n", ylabel="mean squared residual")
+    _against_n(right, "mean squared residual")
     return _with_legend(figure)
 
 
-def _boxes(results: Sequence[Result], field: str) -> Any:
+def _boxes(results: Sequence[Result], field: str, label: str, scale: str, **options: Any) -> Any:
     figure, panels = _panels(results)
     for ax, group in panels:
         sizes = list(group[0].sizes)
@@ -101,25 +106,20 @@ def _boxes(results: Sequence[Result], field: str) -> Any:
                 whiskerprops={"color": colour},
                 showcaps=False,
                 flierprops={"marker": ".", "markersize": 2, "markeredgecolor": colour},
+                **options,
             )
         ax.set_xticks(range(len(sizes)), [f"{n:,}" for n in sizes])
-        ax.set(xlabel="n", ylabel=field)
+        ax.set(xlabel="n", ylabel=label, yscale=scale)
     return _with_legend(figure)
 
 
 def risk_boxes(results: Sequence[Result]) -> Any:
-    figure = _boxes(results, "risk")
-    for ax in figure.axes:
-        ax.set_yscale("log")
-    return figure
+    return _boxes(results, "risk", "risk", "log")
 
 
 def L_boxes(results: Sequence[Result]) -> Any:
-    figure = _boxes(results, "L")
-    for ax in figure.axes:
-        # L may be negative, and is now and then very large.
-        ax.set_yscale("symlog", linthresh=1)
-    return figure
+    # L may be negative, and is now and then so large that nothing else would show.
+    return _boxes(results, "L", "L (whiskers 5% to 95%)", "linear", whis=(5, 95), showfliers=False)
 
 
 def against_setting(results: Sequence[Result], scale: str = "log") -> Any:
