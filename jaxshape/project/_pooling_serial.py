@@ -16,7 +16,7 @@ from jaxshape.project._violators import push
 
 # The most rows that one step pools, and the longest window of the screen.
 _WIDTH = 8
-# Rows written at a time.
+# Rows that a sweep rewrites at a time.
 _SPAN = 32
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
@@ -66,10 +66,8 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
     before, after = jnp.full(n, -jnp.inf, z.dtype), jnp.full(n, jnp.inf, z.dtype)
     for k, mean in means.items():
         left, right = mean[_WIDTH - k :][:n], mean[_WIDTH:][:n]
-        before, after = (
-            jnp.where(left > before, left, before),
-            jnp.where(right < after, right, after),
-        )
+        before = jnp.where(left > before, left, before)
+        after = jnp.where(right < after, right, after)
     possible = ~(before > after + margin)
     return possible if weights is None else possible & (weights > 0)
 

@@ -1,6 +1,7 @@
 import errno
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -8,10 +9,11 @@ import time
 import jax
 import jax.numpy as jnp
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from jaxshape.montecarlo._runner import Runner
+from tests.interop.format1 import FOLDER
 from tests.montecarlo.cheap import mean, run
 
 LINE = js.Scenario(lambda x: 2 - x)
@@ -47,9 +49,19 @@ def test_more_replications_extend_a_study_and_fewer_read_it(tmp_path, computed):
     )
 
 
+def test_a_checkpoint_of_format_1_resumes(tmp_path, computed):
+    folder = shutil.copytree(FOLDER / "checkpoint", tmp_path / "saved")
+    problem = js.scenarios.univariate1(), {"ours": js.fit}, [50], 6
+    options = {"key": 3, "chunk": 4, "statistics": {"loss": lambda fit, x, y: fit.selection.loss}}
+    resumed = run(*problem, checkpoint=folder, **options)
+    assert computed == [(0, 1), (4, 6)]
+    assert_allclose(resumed.mse["ours"], run(*problem, **options).mse["ours"], rtol=1e-9)
+
+
 def test_resumes_after_sigkill(tmp_path):
     program = f"""
 import jax; jax.config.update("jax_enable_x64", True)
+from tests.interop.format1 import FOLDER
 from tests.montecarlo.cheap import run
 run(sizes=[20], replications=10**7, chunk=3, checkpoint={str(tmp_path)!r})
 """
