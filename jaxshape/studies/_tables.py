@@ -59,7 +59,7 @@ def slopes(results: Sequence[Result]) -> str:
 def risks(results: Sequence[Result]) -> str:
     def cell(result: Result, i: int) -> str:
         failed = np.isnan(result.risk[i]).sum()
-        text = f"{result.mean[i]:.2e} ± {result.error[i] / result.mean[i]:.0%}"
+        text = f"{result.mean[i]:.2e} ± {result.error[i] / result.mean[i]:.1%}"
         return text + (f" ({failed} failed)" if failed else "")
 
     return _by_size("Mean risk, with its standard error. Failures are left out.", results, cell)
