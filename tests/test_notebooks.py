@@ -23,7 +23,13 @@ def warnings(notebook):
     return [output.text for output in outputs(notebook) if output.get("name") == "stderr"]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def case(path):
+    """Thousands of replications take longer to run in plain code than to optimise."""
+    marks = [pytest.mark.optimised] if "heavy-tails" in path.stem else []
+    return pytest.param(path, id=path.stem, marks=marks)
+
+
+@pytest.mark.parametrize("path", [*map(case, NOTEBOOKS)])
 def test_runs_without_warnings_and_is_committed_with_its_pictures(path, tmp_path):
     committed, fresh = nbformat.read(path, 4), nbformat.read(path, 4)
     environment = os.environ | {"PYTHONPATH": str(ROOT), "IPYTHONDIR": str(tmp_path)}

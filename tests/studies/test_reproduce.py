@@ -29,8 +29,14 @@ def reproduce(folder, name, **options):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_each_experiment_writes_its_table_and_figures(folder, name):
-    table, experiment = reproduce(folder, name), EXPERIMENTS[name]
+def test_each_experiment_writes_its_table_and_figures(folder, name, monkeypatch):
+    experiment = EXPERIMENTS[name]
+    if name == "cross-fit":
+        # Each K is a compilation, so keep only the least and the most.
+        assert [case.setting[1] for case in experiment.cases[:9]] == [*range(2, 11)]
+        experiment = experiment._replace(cases=[experiment.cases[0], *experiment.cases[8:]])
+        monkeypatch.setitem(EXPERIMENTS, name, experiment)
+    table = reproduce(folder, name)
     assert len(table) == sum(ROWS in case.rows for case in experiment.cases)
     assert table.index.is_unique
     assert (table.failed == 0).all()
