@@ -5,20 +5,17 @@ kernels keep the two means apart and measure x within the block, so no L is too 
 `y + L x` would round y away.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import Runs, cumsum
 from jaxshape.project._pooling_parallel import pool_in_rounds
-from jaxshape.project._pooling_serial import pool_on_stack, sweep_on_stack
+from jaxshape.project._pooling_serial import pool_on_stack
 
 
 class Pooled(NamedTuple):
@@ -73,22 +70,3 @@ def _pool_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
         mean_tangent(dy, y - pooled.level),
         None if x is None or pooled.lever is None else mean_tangent(dx, -pooled.lever) - dx,
     )
-
-
-def sweep_with(loss: Callable[[Array, Array, Any], Array]) -> Callable[..., Array]:
-    """A function `(y, weights, x, count, Ls, rows)` that pools at each of the falling `Ls`.
-
-    `rows` is a pytree of matrices, and `loss(values, L, rows)` is elementwise in them, and zero
-    where they are. The function returns that loss's column sums at each L. A knot at one L is a
-    knot at every larger one, so each step pools only the blocks that the last one left. It is not
-    differentiated.
-    """
-
-    def in_rounds(y: Array, weights: Array, x: Array, _: Array, Ls: Array, rows: Any) -> Array:
-        def step(starts: Array, L: Array) -> tuple[Array, Array]:
-            pooled = Pooled(*pool_in_rounds(y, weights, x, L, starts))
-            return pooled.starts, loss(pooled.values(L), L, rows).sum(axis=0)
-
-        return lax.scan(step, weights > 0, Ls)[1]
-
-    return by_platform(functools.partial(sweep_on_stack, loss), in_rounds)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,19 @@ from jaxtyping import Array, Bool, Float, UInt8
 
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, at, stored, window
-from jaxshape._base.scans import indices
 from jaxshape.project._violators import push
 
 # The most rows that one step pools, and the longest window of the screen.
 _WIDTH = 8
-# Rows that a sweep rewrites at a time.
-_SPAN = 32
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
 # From this many rows, a short stack is tried first.
 _LONG = 1 << 18
-# Losses that a sweep adds at a time.
-_STRIDE = 512
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
+    """Sums over neighbouring rows. The methods take the x of all the rows, if it has a part."""
+
     first: Array
     weight: Sum
     y: Sum
@@ -36,15 +33,28 @@ class _Block(NamedTuple):
         # Without weight this is NaN, which no comparison lets stand as a block of its own.
         return total.value / self.weight.value
 
+    def step_to(self, right: "Block", x: Array | None) -> tuple[Array, Array | None]:
+        """How far the means of y and of x rise to the next block."""
+        rise = right.mean(right.y) - self.mean(self.y)
+        if self.x is None or right.x is None:
+            return rise, None
+        return rise, self._distance(right, x) - self.mean(self.x) + right.mean(right.x)
+
+    def joined(self, right: "Block", x: Array | None) -> "Block":
+        spread = None
+        if self.x is not None and right.x is not None:
+            shift = Sum.of(right.weight.value * self._distance(right, x))
+            spread = self.x.plus(right.x).plus(shift)
+        return Block(self.first, self.weight.plus(right.weight), self.y.plus(right.y), spread)
+
+    def _distance(self, right: "Block", x: Array | None) -> Array:
+        assert x is not None
+        return at(x, right.first) - at(x, self.first)
+
 
 class _Progress(NamedTuple):
     row: Array
     depth: Array
-
-
-class _Pass(NamedTuple):
-    depth: Array
-    merges: Array
 
 
 def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, " n"]:
@@ -95,7 +105,7 @@ def _sure_runs(
 def _run_sums(
     y: Array, weights: Array | None, x: Array | None, runs: UInt8[Array, " n"]
 ) -> tuple[Array, Array, Array | None]:
-    """The sums of a `_Block`, for the run from each row. Wide steps make even the unused cheap."""
+    """The sums of a `Block`, for the run from each row. Wide steps make even the unused cheap."""
     n, length = len(y), runs.astype(y.dtype)
     ys, ws, xs = stored(jax.tree.map(lambda a: jnp.pad(a, (0, _WIDTH)), (y, weights, x)))
     masses = [jnp.where(k < length, 1 if ws is None else ws[k : k + n], 0) for k in range(_WIDTH)]
@@ -106,39 +116,6 @@ def _run_sums(
     weight = length if ws is None else functools.reduce(jnp.add, masses)
     spread = None if xs is None else total(lambda k: xs[k : k + n] - xs[:n])
     return stored((weight, total(lambda k: ys[k : k + n]), spread))
-
-
-class _Stack:
-    """Blocks that rise from one to the next. They are `counted` if their weights are counts."""
-
-    def __init__(self, blocks: _Block, x: Array | None, counted: bool = False) -> None:
-        self._counted = counted
-        self.memory = Memory()
-        self.blocks = self.memory.buffer(blocks)
-        self._x = x
-
-    def push(self, depth: Array, block: _Block, L: Array | None) -> Array:
-        def rises(left: _Block, right: _Block) -> Array:
-            if self._counted and L is None:
-                # A mispredicted branch would wait for a division. Products of counts are safe.
-                return right.y.value * left.weight.value > left.y.value * right.weight.value
-            rise = right.mean(right.y) - left.mean(left.y)
-            if left.x is not None and right.x is not None and L is not None:
-                rise += L * (self._distance(left, right) - left.mean(left.x) + right.mean(right.x))
-            return rise > 0
-
-        return push(self.memory, self.blocks, depth, block, self._join, rises)
-
-    def _distance(self, left: _Block, right: _Block) -> Array:
-        assert self._x is not None
-        return at(self._x, right.first) - at(self._x, left.first)
-
-    def _join(self, left: _Block, right: _Block) -> _Block:
-        spread = None
-        if left.x is not None and right.x is not None:
-            shift = Sum.of(right.weight.value * self._distance(left, right))
-            spread = left.x.plus(right.x).plus(shift)
-        return _Block(left.first, left.weight.plus(right.weight), left.y.plus(right.y), spread)
 
 
 def pool_on_stack(
@@ -160,13 +137,21 @@ def pool_on_stack(
 
 def _fill_stack(
     y: Array, weights: Array | None, x: Array | None, L: Array | None, room: int
-) -> tuple[_Block, _Progress]:
+) -> tuple[Block, _Progress]:
     """Pool the rows, stopping short if the stack's `room` might not hold the next tile's blocks."""
     n = len(y)
     tile = min(n, _TILE)
     nothing = Sum.of(jnp.zeros(room, y.dtype))
-    empty = _Block(jnp.zeros(room, jnp.int32), nothing, nothing, None if x is None else nothing)
-    stack = _Stack(empty, x, counted=weights is None)
+    empty = Block(jnp.zeros(room, jnp.int32), nothing, nothing, None if x is None else nothing)
+    memory, join = Memory(), functools.partial(Block.joined, x=x)
+    stack = memory.buffer(empty)
+
+    def rises(left: Block, right: Block) -> Array:
+        if weights is None and L is None:
+            # A mispredicted branch would wait for a division. Products of counts are safe.
+            return right.y.value * left.weight.value > left.y.value * right.weight.value
+        rise, run = left.step_to(right, x)
+        return (rise if run is None or L is None else rise + L * run) > 0
 
     def pool_tile(progress: _Progress) -> _Progress:
         start = jnp.minimum(progress.row, n - tile)
@@ -176,98 +161,21 @@ def _fill_stack(
 
         def add_run(progress: _Progress) -> _Progress:
             length, own = at((runs, sums), progress.row - start)
-            block = _Block(progress.row, *jax.tree.map(Sum.of, own))
-            depth = stack.push(progress.depth, block, L)
+            block = Block(progress.row, *jax.tree.map(Sum.of, own))
+            depth = push(memory, stack, progress.depth, block, join, rises)
             return _Progress(progress.row + length, depth)
 
-        return stack.memory.while_loop(lambda done: done.row < start + tile, add_run, progress)
+        return memory.while_loop(lambda done: done.row < start + tile, add_run, progress)
 
     origin = _Progress(jnp.int32(0), jnp.int32(0))
-    end = stack.memory.while_loop(
+    end = memory.while_loop(
         lambda done: (done.row < n) & (done.depth + tile <= room), pool_tile, origin
     )
-    return stack.blocks.arrays, end
-
-
-def sweep_on_stack(
-    loss: Callable[[Array, Array, Any], Array],
-    y: Array,
-    weights: Array,
-    x: Array,
-    count: Array,
-    Ls: Array,
-    rows: Any,
-) -> Array:
-    """Each step reads the blocks that survive, rewrites those that merged, and scores the fit."""
-    n, (size, columns) = len(y), jax.tree.leaves(rows)[0].shape
-    sums = Sum.of(weights), Sum.of(weights * y), Sum.of(jnp.zeros_like(y))
-    stack = _Stack(_Block(indices(n), *sums), x)
-    memory = stack.memory
-    width = _SPAN
-    # Each point's level and lever, which change only when its block does.
-    lines = memory.buffer((jnp.pad(y, (0, width)), jnp.zeros(n + width, y.dtype)))
-    merges = memory.buffer(jnp.zeros(n, jnp.int32))  # the depths at which a step merged, in order
-    totals = memory.buffer(jnp.zeros((len(Ls), columns), y.dtype))
-    padded_x = stored(jnp.pad(x, (0, width)))
-    # Several rows make one step, whose fixed cost they share.
-    height = -(-_STRIDE // columns)
-    strips = stored(
-        jax.tree.map(
-            lambda a: jnp.pad(a, [(0, -size % height), (0, 0)]).reshape(-1, height * columns), rows
-        )
-    )
-
-    def rewrite(block: _Block, end: Array) -> None:
-        def fill(row: Array) -> Array:
-            assert block.x is not None
-            lever = block.mean(block.x) - (window(padded_x, row, width) - at(x, block.first))
-            fresh, old = (block.mean(block.y), lever), window(lines.arrays, row, width)
-            inside = row + indices(width) < end
-            lines.write(row, jax.tree.map(lambda a, b: jnp.where(inside, a, b), fresh, old))
-            return row + width
-
-        memory.while_loop(lambda row: row < end, fill, block.first)
-
-    def lower_to(j: Array, depth: Array) -> Array:
-        L = at(Ls, j)
-
-        def keep(i: Array, state: _Pass) -> _Pass:
-            depth = stack.push(state.depth, stack.blocks[i], L)
-            merges[state.merges] = depth - 1
-            return _Pass(depth, state.merges + (depth <= state.depth))
-
-        depth, merged = memory.for_loop(0, depth, keep, _Pass(0 * depth, 0 * depth))
-
-        def refresh(i: Array, limit: Array) -> Array:
-            # Going back, a depth not below those seen belongs to a block that merged again.
-            own = merges.peek(merged - 1 - i)
-            end = jnp.where(own + 1 < depth, stack.blocks.peek(own + 1).first, count)
-            rewrite(stack.blocks.peek(own), jnp.where(own < limit, end, 0))
-            return jnp.minimum(limit, own)
-
-        memory.for_loop(0, merged, refresh, depth)
-        values = stored(lines.arrays[0] + L * lines.arrays[1])
-
-        def score(i: Array, total: Sum) -> Sum:
-            return total.plus(Sum.of(loss(values, L, at(strips, i))))
-
-        nothing = Sum.of(jnp.zeros(height * columns, y.dtype))
-        total = memory.for_loop(0, -(-size // height), score, nothing)
-        totals[j] = _total(total.value.reshape(height, columns))
-        return depth
-
-    memory.for_loop(0, len(Ls), lower_to, count)
-    return totals.arrays
-
-
-def _total(terms: Array) -> Array:
-    """A short sum, as a tree of additions."""
-    half = len(terms) // 2
-    return _total(terms[:half]) + _total(terms[half:]) if half else terms[0]
+    return stack.arrays, end
 
 
 def _spread_over_rows(
-    blocks: _Block, count: Array, x: Array | None, n: int
+    blocks: Block, count: Array, x: Array | None, n: int
 ) -> tuple[Array, Array, Array | None]:
     memory = Memory()
     starts = memory.buffer(jnp.zeros(n, bool))

@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxshape._base.dispatch import by_platform
+from jaxshape._base.scalar import Memory
 from jaxshape._base.scans import cumsum
 
 _ROUNDS = 4
-
-
-class _Walk(NamedTuple):
-    place: Array
-    begun: Array
 
 
 def _mixed(word: Array) -> Array:
@@ -41,36 +38,64 @@ def _shifted(value: Array, other: Array, salt: Array, size: Array) -> Array:
     return jnp.minimum(moved, moved - size)
 
 
+class _Network(NamedTuple):
+    """A Feistel network, which permutes a near-square grid of at least `size` cells."""
+
+    size: Array
+    bits: Array  # The width is a power of two, as integer division does not vectorise.
+    height: Array
+    salts: Array
+
+    def __call__(self, place: Array) -> Array:
+        width = 1 << self.bits
+        row, column = place >> self.bits, place & (width - 1)
+        for k in range(_ROUNDS):
+            row = _shifted(row, column, self.salts[k, 0], self.height)
+            column = _shifted(column, row, self.salts[k, 1], width)
+        return row << self.bits | column
+
+
+def _walk_together(network: _Network, places: Array) -> Array:
+    return lax.while_loop(
+        lambda places: places.max() >= network.size,
+        lambda places: jnp.where(places >= network.size, network(places), places),
+        network(places),
+    )
+
+
+def _walk_stragglers(network: _Network, places: Array) -> Array:
+    memory = Memory()
+    moved = memory.buffer(network(places))
+
+    def skip(i: Array) -> Array:
+        return memory.while_loop(
+            lambda i: (i < len(places)) & (moved.peek(i) < network.size), lambda i: i + 1, i
+        )
+
+    def walk(i: Array) -> Array:
+        moved[i] = network(moved.peek(i))
+        return skip(i)
+
+    memory.while_loop(lambda i: i < len(places), walk, skip(jnp.int32(0)))
+    return moved.arrays
+
+
+_walk = by_platform(_walk_stragglers, _walk_together)
+
+
 def shuffle(
     key: PRNGKeyArray, chosen: Bool[Array, " n"], stream: int | Array = 0
 ) -> tuple[Int[Array, " n"], Int[Array, ""]]:
     """A distinct random place in `0, ..., count - 1` for each chosen row, and that count.
 
-    A row's place depends only on the key, the count and how many chosen rows precede it. It comes
-    from a Feistel network, which permutes a near-square grid of at least `count` cells; a row that
-    lands past the count is sent through again. Its cycle leads back, so that ends.
+    A row's place depends only on the key, the count and how many chosen rows precede it. A row
+    that the network sends past the count is sent through again. Its cycle leads back, so that ends.
     Each `stream` gives an independent order from the same key.
     """
     ranks = cumsum(chosen)
     count = ranks[-1]
     size = jnp.maximum(count, 1).astype(jnp.uint32)
-    # A power of two for the width, as integer division does not vectorise.
     bits = jnp.maximum((32 - lax.clz(size)) >> 1, 2)
-    width = 1 << bits
-    height = jnp.maximum((size + width - 1) >> bits, 4)
-    salts = _salts(key, stream)
-
-    def permuted(place: Array) -> Array:
-        row, column = place >> bits, place & (width - 1)
-        for k in range(_ROUNDS):
-            row = _shifted(row, column, salts[k, 0], height)
-            column = _shifted(column, row, salts[k, 1], width)
-        return row << bits | column
-
-    def walk(state: _Walk) -> _Walk:
-        moves = ~state.begun | (state.place >= size)
-        return _Walk(jnp.where(moves, permuted(state.place), state.place), jnp.array(True))
-
-    start = _Walk(jnp.where(chosen, ranks - 1, 0).astype(jnp.uint32), jnp.array(False))
-    end = lax.while_loop(lambda state: ~state.begun | (state.place.max() >= size), walk, start)
-    return end.place.astype(jnp.int32), count
+    height = jnp.maximum((size + (1 << bits) - 1) >> bits, 4)
+    start = jnp.where(chosen, ranks - 1, 0).astype(jnp.uint32)
+    return _walk(_Network(size, bits, height, _salts(key, stream)), start).astype(jnp.int32), count

@@ -15,7 +15,8 @@ from jaxshape._base.status import Status
 from jaxshape.project._merges import Kinks, Link
 from jaxshape.project._path import path_kinks
 from jaxshape.project._points import Axis, Points
-from jaxshape.project._pooling import pool, sweep_with
+from jaxshape.project._pooling import pool
+from jaxshape.project._sweep import sweep_with
 from jaxshape.shapes._landscape import (
     Blocks,
     Landscape,
@@ -45,16 +46,18 @@ class _Stencil(NamedTuple):
     reach: Float[Array, "..."] | None  # the distance to it
 
     def read(self, values: Float[Array, " m"], fall: Array) -> Array:
-        after = take(values, self.cell)
+        return self.between(take(values, self.cell - 1), take(values, self.cell), fall)
+
+    def between(self, before: Array, after: Array, fall: Array) -> Array:
         if self.reach is not None:
             return after + fall * self.reach
         assert self.blend is not None
-        return after + self.blend * (take(values, self.cell - 1) - after)
+        return after + self.blend * (before - after)
 
 
-def _errors(values: Array, L: Array, rows: tuple[_Stencil, Array, Array]) -> Array:
+def _errors(before: Array, after: Array, L: Array, rows: tuple[_Stencil, Array, Array]) -> Array:
     stencil, y, weights = rows
-    return weights * (y - stencil.read(values, L)) ** 2
+    return weights * (y - stencil.between(before, after, L)) ** 2
 
 
 _sweep = sweep_with(_errors)
@@ -152,9 +155,11 @@ class Monotone(Univariate):
                 rows = self._stencil(points.x, cell, x), direction * y, weights
                 data = direction * means, points.weights, points.x
                 if len(Ls) == 1:
-                    return block_sums(_errors(pool(*data, Ls[0]).values(Ls[0]), Ls[0], rows))[None]
+                    values = pool(*data, Ls[0]).values(Ls[0])
+                    around = take(values, cell - 1), take(values, cell)
+                    return block_sums(_errors(*around, Ls[0], rows))[None]
                 falling = jnp.argsort(-Ls)
-                losses = _sweep(*data, points.count, Ls[falling], rows)
+                losses = _sweep(*data, points.count, Ls[falling], cell, rows)
                 return jnp.zeros_like(losses).at[falling].set(losses)
 
             return over_folds(fold, folds, means, trial.test).sum(axis=0), jnp.int32(Status.OK)
