@@ -53,6 +53,11 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
 
 
+def held_within(values: Array, low: Array, high: Array) -> Array:
+    """As `clip`, but with the whole derivative at the ends, where `clip` halves it."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
 class Sum(NamedTuple):
     """A running sum. In float32 it also carries its rounding error, so length costs no accuracy."""
 

@@ -58,6 +58,10 @@ class Unit(NamedTuple):
         shape = values.rounded.shape[1:]
         return cls(jnp.zeros(shape, values.rounded.dtype), jnp.zeros(shape, jnp.int32))
 
+    def alike(self) -> Self:
+        """The unit that scales every column as this scales the widest."""
+        return self._replace(exponent=jnp.full_like(self.exponent, jnp.max(self.exponent)))
+
     def standardise(self, values: Wide) -> Float[Array, "..."]:
         standard = times_two_to(values.rounded - self.origin, -self.exponent)
         if values.rest is None:

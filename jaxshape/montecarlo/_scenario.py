@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxshape._base.checks import check_count
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
+from jaxshape._base.sums import total
 from jaxshape.estimators._inputs import read_key
 from jaxshape.montecarlo._noise import NORMAL, Noise, check_noise
 
@@ -119,7 +120,7 @@ class Scenario:
 
     @staticmethod
     def _risk(points: Array, truth: Array, predictions: Array) -> Float[Array, ""]:
-        return jnp.mean((predictions - truth) ** 2)
+        return total((predictions - truth) ** 2) / len(truth)
 
 
 # Test points for a density are `_NEAR * sinh(u)` for |u| < `_REACH`: dense at zero, out to +-27.

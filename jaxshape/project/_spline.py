@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.dispatch import by_platform
-from jaxshape._base.floats import divide, exponent_of, largest_size, times_two_to
+from jaxshape._base.floats import divide, exponent_of, held_within, largest_size, times_two_to
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import cumsum, following, indices, previous, take
 from jaxshape._base.status import Status, flag
@@ -62,10 +62,7 @@ class Spline(NamedTuple):
 
     def __call__(self, t: Float[Array, "*t"], cell: Int[Array, "*t"] | None = None) -> Array:
         """The curve at `t`. `cell` spares a search: the first point at or after t, or the last."""
-        low, high = self.x[0], self.x[-1]
-        t = t * _stretch(self.k, t.dtype)
-        # Not `clip`, whose derivative is halved at the ends.
-        t = jnp.where(t < low, low, jnp.where(t > high, high, t))
+        t = held_within(t * _stretch(self.k, t.dtype), self.x[0], self.x[-1])
         cell = count_below(self.x, t) if cell is None else cell
         return self.on_piece(take(self.serving(), cell), t)
 

@@ -12,6 +12,7 @@ from jaxshape._base.checks import holds_a_value
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.status import Status, flag, worst
+from jaxshape._base.sums import total
 from jaxshape.selection._quadratic import Piecewise
 from jaxshape.selection._refine import refine
 from jaxshape.selection._selector import (
@@ -64,7 +65,7 @@ class Mean(Selector):
         return jax.tree.map(lambda a: a[best], choices)._replace(status=worst(choices.status))
 
     def _choose_in(self, landscape: Landscape, direction: Array) -> Choice:
-        weight = landscape.weights.sum()
+        weight = total(landscape.weights)
 
         def losses_at(Ls: Array) -> tuple[Array, Array]:
             totals, status = landscape.totals(Ls, direction, None)

@@ -14,6 +14,7 @@ from jaxshape._base.ordering import argsort
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import take
 from jaxshape._base.status import worst
+from jaxshape._base.sums import row_total, total
 from jaxshape.project._merges import Kinks
 from jaxshape.shapes._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes._landscape import Blocks, Choice, Landscape, Pieces, Trial, over_folds
@@ -95,7 +96,7 @@ def choose_by_terms(
     # The loop goes under `jit` so that finding the form of its result costs no second trace.
     @jax.jit
     def choose_each(fits: Backfit) -> tuple[Choice, Backfit]:
-        residual, results = problems.y - fits.values.sum(axis=1), []
+        residual, results = problems.y - row_total(_swapped(fits.values)), []
         by_term = _swapped((terms.designs, terms.x, problems.smoothers, fits.curves))
         shared = groups.split((_swapped(fits.values), trial.exponent))
         for shape, own, rest in zip(groups.shapes, zip(*by_term, strict=True), shared, strict=True):
@@ -109,7 +110,7 @@ def choose_by_terms(
 
     def advance(state: _Round) -> _Round:
         choice, fits = choose_each(state.fits)
-        moved = jnp.sum(trial.train[:, None] * (fits.values - state.fits.values) ** 2)
+        moved = total(trial.train[:, None] * (fits.values - state.fits.values) ** 2)
         error = over_folds(Problem.loss, problems, fits.values).sum()
         # The first round only replaces the sketch, however little that moves the fit.
         settled = (state.number > 0) & ~(moved > _SETTLED * error)
@@ -130,7 +131,7 @@ def choose_by_terms(
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose_each, cold)[0])
     start = _Round(jnp.int32(0), jnp.array(False), cold, nothing)
     *_, fits, choice = lax.while_loop(lambda state: ~state.finished, advance, start)
-    loss = jnp.average((problems.y - fits.values.sum(axis=1)) ** 2, weights=trial.test)
+    loss = jnp.average((problems.y - row_total(_swapped(fits.values))) ** 2, weights=trial.test)
     return choice._replace(loss=loss, status=worst(choice.status, fits.status))
 
 

@@ -16,6 +16,7 @@ from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import maxima
 from jaxshape._base.status import Status, flag, worst
+from jaxshape._base.sums import row_total, total
 from jaxshape.shapes._sketch import sketch
 from jaxshape.shapes._terms import Grouped, Groups, Terms
 
@@ -59,7 +60,7 @@ class Problem(NamedTuple):
         return Backfit(blanks, self.sketch, jnp.int32(Status.OK))
 
     def loss(self, values: Float[Array, "d n"]) -> Float[Array, ""]:
-        return jnp.sum(self.weights * (self.y - values.sum(axis=0)) ** 2)
+        return total(self.weights * (self.y - row_total(values)) ** 2)
 
 
 class Backfit(NamedTuple):
@@ -114,7 +115,7 @@ def _sweep(
         return Backfit(curves, _with_row(fit.values, column, values), status), partial - values
 
     steps = jnp.where(there_and_back, jnp.int32(len(route)), jnp.int32(len(visits)))
-    start = fit._replace(status=jnp.int32(Status.OK)), problem.y - fit.values.sum(axis=0)
+    start = fit._replace(status=jnp.int32(Status.OK)), problem.y - row_total(fit.values)
     return lax.fori_loop(jnp.int32(0), steps, visit, start)[0]
 
 
@@ -135,7 +136,7 @@ class _Progress(NamedTuple):
 def _iterate(problem: Problem, L: Array, direction: Array, start: Backfit, stop: Stop) -> Backfit:
     weights, used = problem.weights, problem.weights > 0
     size_of_y = jnp.max(jnp.where(used, jnp.abs(problem.y), 0))
-    slack = stop.tolerance * jnp.sum(weights * problem.y**2)
+    slack = stop.tolerance * total(weights * problem.y**2)
 
     def advance(state: _Progress) -> _Progress:
         origin = state.fit._replace(values=state.ahead)
@@ -146,7 +147,7 @@ def _iterate(problem: Problem, L: Array, direction: Array, start: Backfit, stop:
         moved, size = maxima(*(jnp.where(used, jnp.abs(a), 0).ravel() for a in (move, fit.values)))
         moving = moved > stop.tolerance * jnp.maximum(size, size_of_y)
         loss = problem.loss(fit.values)
-        overshot = (jnp.sum(weights * move * stride) < 0) | (loss > state.loss + slack)
+        overshot = (total(weights * move * stride) < 0) | (loss > state.loss + slack)
         streak = jnp.where(overshot, 0, state.streak)
         ahead = fit.values + streak / (streak + 3) * stride
         return _Progress(fit, ahead, loss, streak + 1, state.sweeps + 1, moving)

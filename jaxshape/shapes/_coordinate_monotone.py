@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_count, check_option
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, held_within
 from jaxshape._base.ordering import count_below
 from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import take
@@ -138,8 +138,7 @@ class CoordinateMonotone(WarmStarted):
             zip(curve.levels, self._each("k", len(sizes)), strict=True)
         ):
             t, low, high = x[:, j], levels[0], levels[-1]
-            # Not `clip`, whose derivative is halved at the ends.
-            inside = jnp.where(t < low, low, jnp.where(t > high, high, t))
+            inside = held_within(t, low, high)
             after = count_below(levels, inside)
             before = jnp.maximum(after - 1, 0)
             left, right = inside - take(levels, before), take(levels, after) - inside

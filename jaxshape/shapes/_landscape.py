@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxshape._base.scans import take
+from jaxshape._base.sums import total
 from jaxshape.project._merges import Kinks
 
 T = TypeVar("T")
@@ -71,8 +72,8 @@ def in_blocks(rows: T, weights: Float[Array, " n"], blocks: Blocks | None) -> tu
 
 
 def block_sums(terms: Float[Array, "size blocks"]) -> Float[Array, " blocks"]:
-    """The sum of each column. XLA sums a lone column ten times as fast when it is a vector."""
-    return terms.ravel().sum()[None] if terms.shape[1] == 1 else terms.sum(axis=0)
+    """The sum of each column."""
+    return total(terms)[None] if terms.shape[1] == 1 else terms.sum(axis=0)
 
 
 def over_folds(function: Callable[..., T], *arguments: Any) -> T:

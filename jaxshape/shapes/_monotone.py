@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.checks import check_option
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, held_within
 from jaxshape._base.ordering import argsort, count_below
 from jaxshape._base.scans import Runs, following, indices, previous, take
 from jaxshape._base.status import Status
+from jaxshape._base.sums import total
 from jaxshape.project._merges import Kinks, Link
 from jaxshape.project._path import path_kinks
 from jaxshape.project._points import Axis, Points
@@ -106,8 +107,7 @@ class Monotone(Univariate):
         return self._stencil(curve.x, cell, x).read(curve.values, curve.fall)
 
     def _stencil(self, knots: Array, cell: Array, x: Array) -> _Stencil:
-        # Not `clip`, whose derivative is halved at the ends.
-        inside = jnp.where(x < knots[0], knots[0], jnp.where(x > knots[-1], knots[-1], x))
+        inside = held_within(x, knots[0], knots[-1])
         after = take(knots, cell)
         if self.interpolation == "step":
             return _Stencil(cell, None, after - inside)
@@ -189,7 +189,7 @@ class Monotone(Univariate):
         residual = y - stencil.read(means, jnp.zeros((), y.dtype))
         zero = jnp.zeros_like(means)
 
-        def total(terms: Array) -> Array:
+        def by_point(terms: Array) -> Array:
             return Runs(points.cell).sums(weights * terms)[: len(means)]
 
         def step_up(values: Array) -> Array:
@@ -200,11 +200,12 @@ class Monotone(Univariate):
         gaps = step_up(means), step_up(points.x)
         if stencil.reach is not None:
             reach = stencil.reach
-            sums = total(jnp.ones_like(y)), total(residual), total(reach)
+            sums = by_point(jnp.ones_like(y)), by_point(residual), by_point(reach)
             links = Link(*gaps, zero, points.weights, *sums)
-            return links, -2 * jnp.sum(weights * residual * reach), jnp.sum(weights * reach**2)
+            return links, -2 * total(weights * residual * reach), total(weights * reach**2)
         assert stencil.blend is not None
         before, own = stencil.blend, 1 - stencil.blend
-        mass = total(own**2) + following(total(before**2), 0)
-        pull = total(own * residual) + following(total(before * residual), 0)
-        return Link(*gaps, total(own * before), points.weights, mass, pull, zero), zero[0], zero[0]
+        mass = by_point(own**2) + following(by_point(before**2), 0)
+        pull = by_point(own * residual) + following(by_point(before * residual), 0)
+        links = Link(*gaps, by_point(own * before), points.weights, mass, pull, zero)
+        return links, zero[0], zero[0]

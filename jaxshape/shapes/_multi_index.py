@@ -211,8 +211,6 @@ class MultiIndex(Shape):
         return self._links._describe(direction)
 
     def _units(self, x: Wide, y: Wide, used: Array) -> tuple[Unit, Unit, Int[Array, " m"]]:
-        x_unit, y_unit = Unit.of(x, used), Unit.of(y, used)
         # Columns are scaled alike, so that a unit vector here is one in the user's units.
-        common = jnp.max(x_unit.exponent)
-        x_unit = x_unit._replace(exponent=jnp.full_like(x_unit.exponent, common))
-        return x_unit, y_unit, y_unit.exponent - self._orders * common
+        x_unit, y_unit = Unit.of(x, used).alike(), Unit.of(y, used)
+        return x_unit, y_unit, y_unit.exponent - self._orders * x_unit.exponent.max()

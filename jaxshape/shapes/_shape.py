@@ -115,11 +115,9 @@ class Shape(abc.ABC):
         """The units of x and of y, and the power of two that takes L to the user's units."""
         if self.order is None:
             return Unit.identity(x), Unit.identity(y), jnp.int32(0)
-        x_unit, y_unit = Unit.of(x, used), Unit.of(y, used)
         # One L serves all columns, so they must be scaled alike.
-        common = jnp.max(x_unit.exponent)
-        x_unit = x_unit._replace(exponent=jnp.full_like(x_unit.exponent, common))
-        return x_unit, y_unit, y_unit.exponent - self.order * common
+        x_unit, y_unit = Unit.of(x, used).alike(), Unit.of(y, used)
+        return x_unit, y_unit, y_unit.exponent - self.order * x_unit.exponent.max()
 
     def _losses(self, curve: PyTree, x: Array, y: Array, weights: Array) -> Float[Array, " m"]:
         """Each row's weighted loss."""

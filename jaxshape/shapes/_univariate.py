@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxshape._base.checks import check_option
+from jaxshape._base.scans import indices, take
 from jaxshape.project._points import Axis
 from jaxshape.shapes._shape import Shape
 
@@ -36,9 +36,4 @@ class Univariate(Shape):
 
         Eager and traced fits are then one type, and can be stacked or carried through a loop.
         """
-        return jax.tree.map(
-            lambda a: jnp.concatenate(
-                [a, jnp.repeat(a[-1:], self._padded_size(len(a)) - len(a), 0)]
-            ),
-            points,
-        )
+        return jax.tree.map(lambda a: take(a, indices(self._padded_size(len(a)))), points)

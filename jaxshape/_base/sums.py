@@ -1,0 +1,55 @@
+"""Sums that stay on the calling thread.
+
+XLA's CPU back end hands a sum of 4,096 terms or more to a pool of threads. The program then goes
+on from whichever thread finishes, with a cold cache, and that can cost a small fit a quarter of its
+time.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxshape._base.dispatch import by_platform
+from jaxshape._base.floats import Sum
+from jaxshape._base.scalar import Memory, window
+
+# Below these sizes XLA keeps to one thread, and above them the threads pay.
+_AWKWARD = range(1 << 12, 1 << 17)
+_LANES = 256
+_FEW_ROWS = 32
+
+
+def _in_tiles(terms: Float[Array, " n"]) -> Float[Array, " lanes"]:
+    def add(tile: Array, done: Sum) -> Sum:
+        return done.plus(Sum.of(window(terms, tile * _LANES, _LANES)))
+
+    tiles, rest = divmod(len(terms), _LANES)
+    start = jnp.pad(terms[tiles * _LANES :], (0, _LANES - rest))
+    return Memory().for_loop(0, tiles, add, Sum.of(start)).value
+
+
+def _at_once(terms: Float[Array, " n"]) -> Float[Array, " lanes"]:
+    return jnp.pad(terms, (0, -len(terms) % _LANES)).reshape(-1, _LANES).sum(axis=0)
+
+
+_by_lane = by_platform(_in_tiles, _at_once)
+
+
+@jax.custom_jvp
+def total(terms: Float[Array, "..."]) -> Float[Array, ""]:
+    """The sum of all the terms."""
+    # XLA sums a lone column ten times as fast when it is a vector.
+    terms = terms.ravel()
+    return (_by_lane(terms) if len(terms) in _AWKWARD else terms).sum()
+
+
+total.defjvp(lambda at, along: (total(*at), along[0].sum()))
+
+
+def row_total(rows: Float[Array, "d *n"]) -> Float[Array, "*n"]:
+    """The sum along the first axis."""
+    if rows.size in _AWKWARD and len(rows) <= _FEW_ROWS:
+        return functools.reduce(jnp.add, rows)
+    return rows.sum(axis=0)
