@@ -97,7 +97,7 @@ def _project_row(x: Wide, y: Wide, given: Array | None, k: int) -> tuple[Array, 
     result = unit.restore(values if given is None else jnp.where(used, values, fit.spline(t)))
     status = worst(
         fit.status,
-        flag(~jnp.isfinite(result), Status.OVERFLOW),
+        flag(~jnp.isfinite(result).all(), Status.OVERFLOW),
         flag(~finite, Status.NOT_FINITE),
         flag(~valid, Status.BAD_WEIGHTS),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.scalar import Memory, at, window
+from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape.project import _knots, _newton, _pieces, _squares
 from jaxshape.project._pieces import Pieces, Rows, block_slot, largest_block
 from jaxshape.project._squares import Squares
@@ -26,8 +26,8 @@ def tabulate(rows: Rows) -> Squares:
     def level(half: Array) -> Array:
         def join(block: Array) -> None:
             start = 2 * half * block
-            left, right = table[block_slot(start, half)], table[block_slot(start + half, half)]
-            table[block_slot(start, 2 * half)] = rows.join(left, right, start, start + half)
+            left, right = (table.peek(block_slot(row, half)) for row in (start, start + half))
+            table[block_slot(start, 2 * half)] = stored(rows.join(left, right, start, start + half))
 
         memory.each(0, rows.count // (2 * half), join)
         return 2 * half
