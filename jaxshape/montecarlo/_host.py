@@ -2,19 +2,22 @@
 
 import copy
 import dataclasses
+import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
+
+from jaxshape.montecarlo._scenario import Draw
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class OnHost:
     """Wraps an estimator that JAX cannot trace, for `simulate`.
 
-    An exception in it counts as a failed replication. It must not call JAX itself.
+    An exception in it counts as a failed replication.
 
     Args:
         estimator: A scikit-learn regressor, which is copied for each fit and seeded from the
@@ -39,17 +42,14 @@ class OnHost:
                 f"(x, y), not {self.estimator!r}."
             )
 
-    def _predictions(self, data: tuple[Array, ...], points: Array, key: PRNGKeyArray) -> Array:
-        form = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
-        seed = jax.random.bits(key, (), jnp.uint32)
-        return jax.pure_callback(self._run, form, seed, points, *data, vmap_method="sequential")
-
-    def _run(self, seed: Any, points: Any, *data: Any) -> np.ndarray:
-        dtype, count = points.dtype, len(points)
-        points, *rows = (np.array(a, np.float64) for a in (points, *data))
+    def _predictions(self, drawn: Draw) -> np.ndarray:
+        """For one replication, whose arrays are NumPy's."""
+        dtype, count = drawn.truth.dtype, len(drawn.points)
+        points, *rows = (np.array(a, np.float64) for a in (drawn.points, *drawn.data))
         try:
             if hasattr(self.estimator, "fit"):
-                model = _seeded_copy(self.estimator, int(np.asarray(seed)))
+                seed = jax.random.bits(drawn.key(), (), np.uint32)
+                model = _seeded_copy(self.estimator, int(seed))
                 model.fit(rows[0].reshape(len(rows[0]), -1), *rows[1:])
                 predictions = model.predict(points.reshape(count, -1))
             else:
@@ -58,6 +58,30 @@ class OnHost:
         except Exception as error:  # One bad draw must not end a long study. It is reported.
             self._error[:] = [f"{type(error).__name__}: {error}"]
             return np.full(count, np.nan, dtype)
+
+
+def predict_on_host(estimator: OnHost, batch: Draw, count: int) -> Array:
+    """Predictions for the first `count` draws of a batch, laid out as they are over the devices.
+
+    This is no callback from compiled code: one waits for a copy of its large arguments, which XLA
+    queues for the very threads that are running the callbacks, and so it can wait for ever.
+    """
+    truth = batch.truth
+    wanted = np.arange(math.prod(truth.shape[:2])).reshape(truth.shape[:2]) < count
+    shards, results, tasks = truth.addressable_shards, [], []
+    for k, shard in enumerate(shards):
+        own = jax.tree.map(lambda a, k=k: np.asarray(a.addressable_data(k)), batch)
+        results.append(np.zeros_like(own.truth))
+        tasks += [(results[k], own, tuple(at)) for at in np.argwhere(wanted[shard.index[:2]])]
+
+    def run(task: tuple[np.ndarray, Draw, tuple[int, ...]]) -> None:
+        result, own, at = task
+        result[at] = estimator._predictions(jax.tree.map(lambda a: a[at], own))
+
+    with ThreadPoolExecutor(len(shards)) as threads:
+        list((threads.map if len(shards) > 1 else map)(run, tasks))
+    placed = jax.device_put(results, [shard.device for shard in shards])
+    return jax.make_array_from_single_device_arrays(truth.shape, truth.sharding, placed)
 
 
 def _seeded_copy(estimator: Any, seed: int) -> Any:

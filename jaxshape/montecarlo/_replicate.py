@@ -5,17 +5,16 @@ The stages compile apart, so an estimator's program serves every scenario of the
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.status import Status
-from jaxshape.montecarlo._host import OnHost
-from jaxshape.montecarlo._scenario import THREEFRY, Scenario, replication_keys
+from jaxshape.montecarlo._scenario import Draw, Scenario, replication_keys
 
 # Arrays by name, with a row for each replication. `"data"` summarises the draw. Estimator i has
 # `"i.risk"`, `"i.L"` and `"i.status"`, and its statistic j is `"i.j"`.
@@ -33,13 +32,6 @@ class Variant:
         return self.function(*data, key=key, value=self.value)
 
 
-class Draw(NamedTuple):
-    data: tuple[Array, ...]
-    points: Float[Array, "m *d"]
-    truth: Float[Array, " m"]
-    fit_key: UInt32[Array, " 2"]
-
-
 def draw(
     scenario: Scenario,
     n: int,
@@ -48,7 +40,7 @@ def draw(
     seed: Array,
     quantiles: Array | None,
 ) -> tuple[Draw, Float[Array, " columns"]]:
-    """All that the estimators need of a replication, and a summary by which to know it again."""
+    """A replication, and a summary by which to know it again."""
     data_key, fit_key, test_key = replication_keys(seed, n, number)
     data = scenario.sample(data_key, n)
     points = scenario._test_points(test_key, n, test_points, quantiles)
@@ -66,12 +58,9 @@ class Assessor:
     risk: Callable[[Array, Array, Array], Array]
 
     def __call__(self, drawn: Draw, options: dict[str, Array]) -> dict[str, Array]:
-        key = jax.random.wrap_key_data(drawn.fit_key, impl=THREEFRY)
-        fit, record = None, {}
-        if isinstance(self.estimator, OnHost):
-            predictions = self.estimator._predictions(drawn.data, drawn.points, key)
-        else:
-            fit, predictions = self._traced(drawn, key=key, **options)
+        fit, predictions, record = None, drawn.predictions, {}
+        if predictions is None:
+            fit, predictions = self._traced(drawn, key=drawn.key(), **options)
             for j, statistic in enumerate(self.statistics):
                 record[str(j)] = jnp.asarray(statistic(fit, *drawn.data))
         return record | {

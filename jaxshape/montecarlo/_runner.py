@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxshape._base.dispatch import parallel_kernels
+from jaxshape.montecarlo._host import OnHost, predict_on_host
 from jaxshape.montecarlo._programs import Layout, stage
 from jaxshape.montecarlo._replicate import Plan, Records, draw
 
@@ -33,9 +34,11 @@ class Runner:
         self._draw = stage(functools.partial(draw, *source), source, np.int32(0), *shared)
         drawn = self._draw.output[0]
         assessors, options = zip(*plan.assessors(), strict=True)
+        self._hosted = [a.estimator if isinstance(a.estimator, OnHost) else None for a in assessors]
+        predicted = drawn._replace(predictions=drawn.truth)
         self._assess = [
-            stage(assessor, (assessor.estimator, assessor.statistics, assessor.risk), drawn, own)
-            for assessor, own in zip(assessors, options, strict=True)
+            stage(a, (a.estimator, a.statistics, a.risk), predicted if hosted else drawn, own)
+            for a, hosted, own in zip(assessors, self._hosted, options, strict=True)
         ]
         self.layout = self._fit_to_memory(mesh, most, memory)
         self._shared, self._options = self.layout.placed((shared, options))
@@ -77,8 +80,9 @@ class Runner:
         size = layout.placed(np.int32(count))
         drawn, summary = self._draw.run(layout, size, numbers, *self._shared)
         records = {"data": summary}
-        for i, (assess, options) in enumerate(zip(self._assess, self._options, strict=True)):
-            record = assess.run(layout, size, drawn, options)
+        for i, (assess, hosted) in enumerate(zip(self._assess, self._hosted, strict=True)):
+            own = drawn._replace(predictions=hosted and predict_on_host(hosted, drawn, count))
+            record = assess.run(layout, size, own, self._options[i])
             records |= {f"{i}.{name}": values for name, values in record.items()}
         if layout.mesh.is_multi_process:
             return jax.jit(_same, out_shardings=size.sharding)(records)

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.ordering import argsort
@@ -34,6 +34,19 @@ def replication_keys(seed: ArrayLike, n: int, number: ArrayLike) -> PRNGKeyArray
     """Keys for the data, the estimators and the test points. No size is zero, so that is spare."""
     key = jax.random.wrap_key_data(jnp.asarray(seed), impl=THREEFRY)
     return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, n), number), 3)
+
+
+class Draw(NamedTuple):
+    """All that the estimators need of one replication."""
+
+    data: tuple[Array, ...]
+    points: Float[Array, "m *d"]
+    truth: Float[Array, " m"]
+    fit_key: UInt32[Array, " 2"]
+    predictions: Float[Array, " m"] | None = None  # of an estimator that has run on the host
+
+    def key(self) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(self.fit_key, impl=THREEFRY)
 
 
 def _strata(key: PRNGKeyArray, n: int, test_points: int) -> Float[Array, " m"]:

@@ -41,6 +41,23 @@ np.save(sys.argv[1], [study(chunk=7), study(mesh=mesh)])
     assert_allclose(np.load(tmp_path / "risks.npy"), [study(), study()], rtol=1e-12)
 
 
+def test_a_host_estimator_with_large_arrays_and_every_thread_busy_does_not_hang():
+    calls = """
+import jaxshape as js
+zero = js.OnHost(lambda x, y: lambda t: np.zeros(len(t)))
+scenario = js.Scenario(lambda x: x[:, 0], dim=5)
+risks = js.simulate(scenario, {"zero": zero}, [20], 64, chunk=64, progress=False).mse["zero"]
+np.testing.assert_allclose(risks, 1 / 3, atol=0.01)
+"""
+    pin = """
+import os
+if sys.platform == "linux":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+"""
+    program = PROGRAM.format(devices=2, setup=pin, calls=calls)
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=200)
+
+
 def test_two_processes_share_a_study_and_its_checkpoint(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
