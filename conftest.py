@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+import re
 import sys
 
 # Before NumPy loads: idle BLAS threads spin, and starve the other test workers.
@@ -26,6 +27,16 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="optimise machine code in every test")
+    parser.addoption("--thorough", action="store_true", help="add the tests in tests/thorough.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.thorough:
+        return
+    lines = (config.rootpath / "tests" / "thorough.txt").read_text().splitlines()
+    pattern = re.compile("|".join(line for line in lines if line and not line.startswith("#")))
+    config.hook.pytest_deselected(items=[item for item in items if pattern.search(item.nodeid)])
+    items[:] = [item for item in items if not pattern.search(item.nodeid)]
 
 
 @functools.cache

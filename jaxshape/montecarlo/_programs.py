@@ -55,11 +55,15 @@ class Stage:
         self._function = jax.jit(lambda *arguments: function(*arguments))
         self._traced = self._function.trace(*forms)
         self._program: tuple[Layout, Callable[..., PyTree]] | None = None
+        self._scratch: dict[Any, int] = {}
         self.output = jax.eval_shape(self._function, *forms)
 
     def scratch_bytes(self, device: Any) -> int:
-        with jax.default_device(device):
-            return self._traced.lower().compile().memory_analysis().temp_size_in_bytes
+        if device not in self._scratch:
+            with jax.default_device(device):
+                analysis = self._traced.lower().compile().memory_analysis()
+            self._scratch[device] = analysis.temp_size_in_bytes
+        return self._scratch[device]
 
     def run(self, layout: Layout, count: Array, own: PyTree, *shared: PyTree) -> PyTree:
         """The first `count` replications. It is an argument, so any number share the program."""

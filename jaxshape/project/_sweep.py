@@ -94,8 +94,8 @@ def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _Hi
     points = Block(indices(n), Sum.of(weights), Sum.of(weights * y), Sum.of(zeros))
     blocks = memory.buffer(points)  # each at its first point
     steps = y - previous(y, y[0]), x - previous(x, x[0])
-    knots = _Knot(indices(n), jnp.where(indices(n) == 0, 1, steps[0]), steps[1])
-    knots = memory.buffer(jax.tree.map(lambda a: jnp.pad(a, (0, 1)), knots))
+    gaps = _Knot(indices(n), jnp.where(indices(n) == 0, 1, steps[0]), steps[1])
+    knots = memory.buffer(jax.tree.map(lambda a: jnp.pad(a, (0, 1)), gaps))
     # A point's own line has its number. That of the merger which removes it has n more.
     none = jnp.zeros(n, jnp.int32)
     lines = memory.buffer(_Line(*(jnp.pad(a, (0, n)) for a in (y, zeros, none, none))))

@@ -210,11 +210,13 @@ def test_float64_beyond_float32_is_an_error(float32):
         js.fit(X * 1e40, Y)
 
 
-def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng):
-    x, y = rng.random((2, 10_000))
+@pytest.mark.parametrize("largest", [500, 10_000])
+def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng, largest):
+    x, y = rng.random((2, largest))
     options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}
+    jax.clear_caches()
     with compilations() as compiled:
-        for n in np.geomspace(100, 10_000, 50).astype(int):
+        for n in np.geomspace(100, largest, 50).astype(int):
             fit = js.fit(x[:n], y[:n], **options)
             fitted = fit(x[:n])
             js.project.isotonic(y[:n])

@@ -132,6 +132,13 @@ def test_mixed_orders_are_chosen_and_come_back_in_the_order_of_the_columns(rng):
     assert fit.selection.candidates.shape == fit.selection.scores.shape == (3, 128)
 
 
+def test_choices_for_mixed_shapes_come_back_in_the_order_of_the_columns(rng):
+    x, up, down = rng.random((ROWS, 3)), js.Monotone("increasing"), js.Monotone("decreasing")
+    fit = js.fit(x, x @ [2, -5, 9] + 0.01 * rng.normal(size=ROWS), js.Additive([up, down, up]))
+    assert_array_equal(fit.direction, [1, -1, 1])
+    assert_allclose(fit.L, [-2, -5, -9], atol=0.5)
+
+
 @dataclasses.dataclass(frozen=True)
 class Line(js.Shape):
     """A user's shape, with no order: a line whose slope is at least -L."""

@@ -18,14 +18,6 @@ class TestKMonotone(UnivariateContract):
     shape = js.KMonotone(3)
     L = 64.0
 
-    # `TestConvex` runs these on the same code, and each would compile programs of its own.
-    test_jit_of_nested_vmap_gives_the_eager_fits_and_voids_only_bad_members = None
-    test_vmap_over_L_and_fit_path_give_the_fits_at_each_L = None
-    test_median_of_means_with_cross_fitting = None
-    test_the_loss_is_that_of_the_held_out_rows = None
-    test_accelerator_kernels_give_the_same_fit = None
-    test_grad_takes_linear_memory = None
-
 
 def sample(truth, rng, n):
     x = np.sort(rng.random(n))
