@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxshape._base.scalar import Memory
-from jaxshape._base.scans import indices
+from jaxshape._base.scans import indices, maxima
 
 BOLD_ROUNDS = 150
 MOST_ROUNDS = 2000
@@ -80,7 +80,8 @@ class Trials(NamedTuple):
     @classmethod
     def of(cls, weights: Float[Array, " n"], k: int) -> Self:
         n = len(weights)
-        light = (weights > 0) & (weights < jnp.finfo(weights.dtype).eps ** (1 / 3) * weights.max())
+        (heaviest,) = maxima(weights)
+        light = (weights > 0) & (weights < jnp.finfo(weights.dtype).eps ** (1 / 3) * heaviest)
         padded = jnp.pad(light, (1, k))
         near = functools.reduce(jnp.logical_or, (padded[r : r + n] for r in range(k + 1)))
         turns = jnp.where(near, indices(n) % _TURNS, -1).astype(jnp.int8)
