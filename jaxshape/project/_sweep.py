@@ -77,9 +77,7 @@ class _Knot(NamedTuple):
     def between(cls, left: Block, right: Block, x: Array) -> "_Knot":
         rise, run = left.step_to(right, x)
         assert run is not None
-        # No L removes the first point.
-        inner = right.first > 0
-        return cls(right.first, jnp.where(inner, rise, 1), jnp.where(inner, run, 0))
+        return cls(right.first, rise, run)
 
 
 class _Pass(NamedTuple):
@@ -93,8 +91,7 @@ def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _Hi
     n, memory, zeros = len(y), Memory(), jnp.zeros_like(y)
     points = Block(indices(n), Sum.of(weights), Sum.of(weights * y), Sum.of(zeros))
     blocks = memory.buffer(points)  # each at its first point
-    steps = y - previous(y, y[0]), x - previous(x, x[0])
-    gaps = _Knot(indices(n), jnp.where(indices(n) == 0, 1, steps[0]), steps[1])
+    gaps = _Knot(indices(n), y - previous(y, 0), x - previous(x, 0))
     knots = memory.buffer(jax.tree.map(lambda a: jnp.pad(a, (0, 1)), gaps))
     # A point's own line has its number. That of the merger which removes it has n more.
     none = jnp.zeros(n, jnp.int32)
@@ -106,7 +103,9 @@ def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _Hi
 
         def pass_on(done: _Pass) -> _Pass:
             def holds(i: Array) -> Array:
-                return (i < depth) & (knots.peek(i).rise + L * knots.peek(i).run > 0)
+                # The first block has none to join, so the pass ends even if L or y is NaN.
+                knot, leads = knots.peek(i), i == done.merged
+                return (i < depth) & (leads | (knot.rise + L * knot.run > 0))
 
             def keep(i: Array) -> Array:
                 knots[i - done.merged] = knots.peek(i)

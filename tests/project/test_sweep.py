@@ -40,3 +40,10 @@ def test_float32_adds_a_million_losses_without_drift(float32):
     targets = np.full(cells.shape, 0.3, np.float32)
     losses = sweep(0 * x, 0 * x + 1, x, np.int32(POINTS), 0 * x[:2], cells, targets)
     assert_allclose(losses, 10**6 * float(targets[0, 0] ** 2), rtol=1e-6)
+
+
+def test_it_ends_on_values_that_are_not_finite(kernel):
+    x, cells = np.arange(POINTS) / 64, np.zeros((70, 3), np.int32)
+    for y, L in (x * np.nan, 1.0), (x, np.nan), (x, np.inf):
+        losses = sweep(y, 0 * x + 1, x, np.int32(POINTS), np.full(11, L), cells, 1.0 * cells)
+        assert not np.isfinite(losses).any()
