@@ -215,6 +215,7 @@ def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng, largest)
     x, y = rng.random((2, largest))
     options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}
     jax.clear_caches()
+    js.fit(x[:9], y[:9], **options)  # Making the key compiles too, once.
     with compilations() as compiled:
         for n in np.geomspace(100, largest, 50).astype(int):
             fit = js.fit(x[:n], y[:n], **options)
