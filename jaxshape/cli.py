@@ -275,18 +275,10 @@ def _simulate(options: argparse.Namespace) -> None:
             _write_csv(options.csv, study)
 
 
-def _compile_quickly() -> None:
-    """Trade speed for compilation time, which is nearly all of a quick run."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):
-        # XLA's older code generator takes a third less time. Later versions abort at the flag.
-        flags = os.getenv("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
-
-
 def _run_experiments(options: argparse.Namespace) -> None:
     if options.quick:
-        _compile_quickly()
+        # Nearly all of a quick run is compilation.
+        jax.config.update("jax_disable_most_optimizations", True)
     _reproduce.Reproduction(
         options.out,
         checkpoint=options.checkpoint,
