@@ -1,5 +1,6 @@
 """Sorting and searching, several times faster on a CPU than XLA's comparison sort."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import integer_like
 from jaxshape._base.scalar import Memory, at
-from jaxshape._base.scans import cumsum, indices, take
+from jaxshape._base.scans import cumsum, either, indices, take
 
 # From this many, a table repays the time that it takes to compile.
 _MANY_QUERIES = 1 << 13
@@ -119,15 +120,21 @@ def count_below(ordered: Float[Array, " n"], queries: Float[Array, "*q"]) -> Int
     """How many of the sorted values are less than each query: `searchsorted`, without branches."""
     ordered, queries = lax.stop_gradient((ordered, jnp.asarray(queries)))
     n = len(ordered)
-    start, levels = jnp.zeros_like(queries, jnp.int32), jnp.int32(n.bit_length())
-    if queries.size >= max(n // 2, _MANY_QUERIES):
-        start, levels = _head_start(ordered, queries)
 
-    def refine(level: Array, count: Array) -> Array:
+    def refine(levels: Array | int, level: Array, count: Array) -> Array:
         trial = jnp.minimum(count + (1 << (levels - 1 - level)), n)
         return jnp.where(take(ordered, trial - 1) < queries, trial, count)
 
-    return lax.fori_loop(jnp.int32(0), levels, refine, start)
+    def bisect() -> Array:
+        step, start = functools.partial(refine, n.bit_length()), jnp.zeros_like(queries, jnp.int32)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(n.bit_length()), step, start)
+
+    def from_table() -> Array:
+        start, levels = _head_start(ordered, queries)
+        return lax.fori_loop(jnp.int32(0), levels, functools.partial(refine, levels), start)
+
+    # The table leaves a loop of unknown length, at each step of which an accelerator would wait.
+    return either(from_table, bisect) if queries.size >= max(n // 2, _MANY_QUERIES) else bisect()
 
 
 def _head_start(ordered: Array, queries: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from jaxshape._base.dispatch import by_platform
+from jaxshape._base.dispatch import by_platform, parallel_kernels
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, at, stored
 
@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 # The longest stretch that float32 adds up term by term.
 TILE = 256
+# How many terms an accelerator adds up directly, in a running sum.
+_SCAN_TILE = 16
 
 
 def indices(n: int) -> Int[Array, " n"]:
@@ -38,6 +40,38 @@ def following(values: Shaped[Array, " n"], last: float | Array) -> Shaped[Array,
 def take(arrays: T, rows: Int[Array, "..."]) -> T:
     """The given rows of each array of a pytree. Rows out of range are clipped."""
     return jax.tree.map(lambda a: a.at[rows].get(mode="clip", wrap_negative_indices=False), arrays)
+
+
+def select(chosen: Bool[Array, "..."], new: T, old: T) -> T:
+    """`where`, for pytrees whose arrays all have the shape of `chosen`, unless that is a scalar."""
+    return jax.tree.map(lambda a, b: lax.select(chosen, a, b), new, old)
+
+
+def packed(arrays: PyTree) -> Float[Array, "... fields"]:
+    """A pytree of like arrays as one, so that an accelerator fetches a record in one read."""
+    return jnp.stack(jax.tree.leaves(arrays), axis=-1)
+
+
+def unpacked(records: Float[Array, "... fields"], like: T) -> T:
+    """The inverse of `packed`."""
+    return jax.tree.unflatten(jax.tree.structure(like), jnp.unstack(records, axis=-1))
+
+
+def either(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """One of two ways to arrange the same work. Unlike kernels, they may be differentiated."""
+    if parallel_kernels.value:
+        return elsewhere()
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
+def map_in_batches(function: Callable[[Array], T], items: Array, most: int) -> T:
+    """`vmap`, over at most so many items at once. Spare places repeat the last item."""
+    count = len(items)
+    batches = -(-count // most)
+    width = -(-count // batches)
+    rows = take(items, indices(batches * width).reshape(batches, width))
+    results = lax.map(jax.vmap(function), rows)
+    return jax.tree.map(lambda a: a.reshape(batches * width, *a.shape[2:])[:count], results)
 
 
 def _serial_cumsum(values: Array) -> Array:
@@ -123,35 +157,42 @@ def run_bounds(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, 
     return first, last
 
 
-class _Doubling(NamedTuple):
-    reach: Array
-    partial: PyTree
+def scan_within_runs(
+    terms: Float[Array, "*fields n"],
+    labels: Int[Array, " n"],
+    *,
+    reverse: bool = False,
+    largest: bool = False,
+) -> Float[Array, "*fields n"]:
+    """Inclusive running sums that begin afresh in each run. Each run has a label of its own.
 
+    With `largest` they are running maxima, of terms that are not negative.
 
-def run_scan(
-    combine: Callable[[T, T], T], items: T, starts: Bool[Array, " n"], *, reverse: bool = False
-) -> T:
-    """Inclusive scan of an associative `combine(left, right)`, begun afresh in each run.
-
-    It takes log2 of the longest run's length in wide steps, and combines pairwise, so rounding
-    errors grow with that logarithm. This is the building block of the accelerator kernels.
+    This is for accelerators. Tiles are summed directly, and their totals in the same way, so the
+    work is linear and the number of steps is fixed. Nothing is subtracted.
     """
-    position = indices(len(starts))
-    first, last = run_bounds(starts)
-    room = last - position if reverse else position - first
+    n = len(labels)
+    width = min(n, _SCAN_TILE)
+    tiles = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -n % width)])
+    tiles = tiles.reshape(*terms.shape[:-1], -1, width)
+    own = jnp.pad(labels, (0, -n % width), mode="edge").reshape(-1, width)
+    reaches = np.tri(width, dtype=bool)
+    counted = (own[:, :, None] == own[:, None, :]) & (reaches.T if reverse else reaches)[None]
+    reduce, combine = (jnp.max, jnp.maximum) if largest else (jnp.sum, jnp.add)
+    sums = reduce(jnp.where(_like(counted, terms.ndim + 2), tiles[..., None, :], 0), axis=-1)
+    if n > width:
+        edge, shift = (0, (-1, 1, 0)) if reverse else (-1, (1, -1, 0))
+        totals = scan_within_runs(sums[..., edge], own[:, edge], reverse=reverse, largest=largest)
+        carried = lax.pad(
+            totals, np.zeros((), terms.dtype), [(0, 0, 0)] * (terms.ndim - 1) + [shift]
+        )
+        continues = own == lax.pad(own[:, edge], np.zeros((), own.dtype), [shift])[:, None]
+        sums = combine(sums, jnp.where(_like(continues, sums.ndim), carried[..., None], 0))
+    return sums.reshape(*terms.shape[:-1], -1)[..., :n]
 
-    def double(state: _Doubling) -> _Doubling:
-        if reverse:
-            joined = combine(state.partial, take(state.partial, position + state.reach))
-        else:
-            joined = combine(take(state.partial, position - state.reach), state.partial)
-        inside = state.reach <= room
-        partial = jax.tree.map(lambda new, old: jnp.where(inside, new, old), joined, state.partial)
-        return _Doubling(2 * state.reach, partial)
 
-    longest = jnp.max(room)
-    start = _Doubling(jnp.int32(1), items)
-    return lax.while_loop(lambda state: state.reach <= longest, double, start).partial
+def _like(mask: Array, rank: int) -> Array:
+    return lax.expand_dims(mask, range(rank - mask.ndim))
 
 
 def maxima(*arrays: Array) -> tuple[Array, ...]:

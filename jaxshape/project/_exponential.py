@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices
-from jaxshape.project._violators import merge_violators, push
+from jaxshape.project._hull import Height, hull_blocks
+from jaxshape.project._violators import push
 
 
 class _Block(NamedTuple):
@@ -48,11 +49,28 @@ def _on_stack(rows: _Block, count: Array, L: Array) -> Array:
     return starts.arrays
 
 
-def _in_rounds(rows: _Block, count: Array, L: Array) -> Array:
-    return merge_violators(rows, rows.first < count, _Block.join, lambda *pair: _rises(L, *pair))[0]
+class _Stretch(NamedTuple):
+    """A `Span` whose height is the density at the cut, over L."""
+
+    mass: Array
+    length: Array
+
+    def join(self, right: "_Stretch") -> "_Stretch":
+        return _Stretch(self.mass + right.mass, self.length + right.length)
+
+    def opening(self, L: Array) -> Height:
+        return Height(self.mass, -jnp.expm1(-L * self.length))
+
+    def closing(self, L: Array) -> Height:
+        return Height(self.mass, jnp.expm1(L * self.length))
 
 
-_kernel = by_platform(_on_stack, _in_rounds)
+def _by_hull(rows: _Block, count: Array, L: Array) -> Array:
+    lengths = jnp.where(rows.first < count, rows.end - rows.start, 0)
+    return hull_blocks(_Stretch(rows.mass, lengths), count, L)[0]
+
+
+_kernel = by_platform(_on_stack, _by_hull)
 
 
 def exponential_blocks(

@@ -64,6 +64,16 @@ def step(
     return moved, nearby[len(nearby) // 2] > jnp.minimum(share, 1)
 
 
+def step_all(
+    held: Float[Array, " n"], jumps: Float[Array, " n"], is_knot: Array, k: int, careful: Array
+) -> tuple[Float[Array, " n"], Bool[Array, " n"], Bool[Array, " n"]]:
+    """`step` for a list of knots; and also whether each one's jump is positive."""
+    reaches = jnp.where(is_knot, reach(held, jumps), 2)
+    padded = jnp.pad(reaches, k, constant_values=2)
+    nearby = [padded[offset : offset + len(held)] for offset in range(2 * k + 1)]
+    return *step(held, jumps, nearby, reaches.min(), careful), reaches > 1
+
+
 def fingerprint(row: Array) -> UInt32[Array, "..."]:
     """A hash of a knot. Their sum identifies the set."""
     bits = row.astype(jnp.uint32) * jnp.uint32(0x9E3779B1)
@@ -88,7 +98,9 @@ class Trials(NamedTuple):
         return cls(turns, light.any() * jnp.int32(_TURNS))
 
 
-class _Search(NamedTuple):
+class Progress(NamedTuple):
+    """How a search stands. A round ends each time that it reaches a feasible fit."""
+
     rounds: Int[Array, ""]
     trial_rounds: Int[Array, ""]  # those with no certain violator
     idle: Int[Array, ""]  # how many of those in a row have changed nothing
@@ -98,41 +110,51 @@ class _Search(NamedTuple):
     converged: Bool[Array, ""]
     stuck: Bool[Array, ""]
 
+    @classmethod
+    def start(cls) -> Self:
+        zero, no_knots, no = jnp.int32(0), jnp.uint32(0), jnp.bool_(False)
+        return cls(zero, zero, zero - 1, no_knots, no_knots, no, no, no)
+
+    def unfinished(self) -> Bool[Array, ""]:
+        return ~self.converged & ~self.stuck & (self.rounds < MOST_ROUNDS)
+
+    def turn(self) -> Int[Array, ""]:
+        """Which rows are on trial in this round."""
+        return (self.rounds % _TURNS).astype(jnp.int8)
+
+    def after_round(self, violated: Array, knots: Array, trials: Trials) -> "Progress":
+        """Given whether the fit has a certain violator, and the `fingerprint` of its knots."""
+        repeated = violated & (self.rounds > 0) & (knots == self.landmark)
+        idle = jnp.where(violated, -1, jnp.where(knots == self.knots, self.idle + 1, 0))
+        tried = (idle >= trials.period) | (self.trial_rounds >= _MOST_TRIAL_ROUNDS)
+        return Progress(
+            rounds=self.rounds + 1,
+            trial_rounds=jnp.where(violated, self.trial_rounds, self.trial_rounds + 1),
+            idle=idle,
+            knots=knots,
+            landmark=jnp.where(self.rounds % _patience(self.rounds) == 0, knots, self.landmark),
+            careful=self.careful | repeated | (self.rounds >= BOLD_ROUNDS),
+            converged=~violated & tried,
+            # In exact arithmetic careful rounds cannot repeat: the refits have run out of digits.
+            stuck=repeated & self.careful,
+        )
+
 
 def search(kernel: Kernel, trials: Trials) -> Bool[Array, ""]:
     """Leave the kernel at a feasible fit, and return whether it is the best."""
 
-    def unfinished(state: _Search) -> Array:
-        return ~state.converged & ~state.stuck & (state.rounds < MOST_ROUNDS)
-
-    def one_round(state: _Search) -> _Search:
+    def one_round(state: Progress) -> Progress:
         def prune(_: Array) -> Array:
             kernel.refit()
             return kernel.drop(state.careful)
 
         # Bounded: every pass but the last drops a knot.
         kernel.memory.while_loop(lambda dropped: dropped, prune, jnp.bool_(True))
-        violated, knots = kernel.propose(trials.turns, (state.rounds % _TURNS).astype(jnp.int8))
-        repeated = violated & (state.rounds > 0) & (knots == state.landmark)
-        idle = jnp.where(violated, -1, jnp.where(knots == state.knots, state.idle + 1, 0))
-        tried = (idle >= trials.period) | (state.trial_rounds >= _MOST_TRIAL_ROUNDS)
-        state = _Search(
-            rounds=state.rounds + 1,
-            trial_rounds=state.trial_rounds + ~violated,
-            idle=idle,
-            knots=knots,
-            landmark=jnp.where(state.rounds % _patience(state.rounds) == 0, knots, state.landmark),
-            careful=state.careful | repeated | (state.rounds >= BOLD_ROUNDS),
-            converged=~violated & tried,
-            # In exact arithmetic careful rounds cannot repeat: the refits have run out of digits.
-            stuck=repeated & state.careful,
-        )
-        kernel.accept(unfinished(state))
+        state = state.after_round(*kernel.propose(trials.turns, state.turn()), trials)
+        kernel.accept(state.unfinished())
         return state
 
-    zero, no_knots, no = jnp.int32(0), jnp.uint32(0), jnp.bool_(False)
-    start = _Search(zero, zero, zero - 1, no_knots, no_knots, no, no, no)
-    return kernel.memory.while_loop(unfinished, one_round, start).converged
+    return kernel.memory.while_loop(Progress.unfinished, one_round, Progress.start()).converged
 
 
 def _patience(rounds: Array) -> Array:

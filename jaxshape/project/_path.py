@@ -8,7 +8,7 @@ from jaxshape._base.ordering import argsort
 from jaxshape._base.scalar import native
 from jaxshape._base.scans import indices, take
 from jaxshape.project._merges import Kinks, Link, critical_value
-from jaxshape.project._path_parallel import merge_in_rounds
+from jaxshape.project._path_parallel import merge_at_once
 from jaxshape.project._path_serial import merge_by_priority, merge_by_segments
 from jaxshape.project._pooling import pool
 
@@ -25,7 +25,7 @@ def _in_segments(links: Link, count: Array, y: Array, x: Array) -> Kinks:
     return take(kinks, argsort(jnp.where(indices(len(y)) < count - 1, -kinks.L, jnp.inf)))
 
 
-_short = by_platform(merge_by_priority, merge_in_rounds)
+_short = by_platform(merge_by_priority, merge_at_once)
 _long = by_platform(_in_segments, lambda links, count, *_: _short(links, count), scalar=False)
 
 

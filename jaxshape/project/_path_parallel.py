@@ -1,104 +1,168 @@
-"""The accelerator kernel of the isotonic path: split blocks in rounds, then merge them in rounds.
+"""The accelerator kernel of the isotonic path: every merge at once, from the critical values.
 
-Going up in L each block splits on its own, which yields every gap's critical value. Knowing those,
-merges that are not neighbours can be replayed together. Either takes as many rounds as the tree of
-blocks is deep: some tens on noisy data, and up to n on a smooth curve without noise.
+Gaps close in the order of their critical values. When one closes, the block on each side of it
+reaches to the nearest gap that closes later. So each merge's blocks are ranges of points, which a
+search and a tree of sums give in log n steps, with no need to replay the merges before it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Int
 
-from jaxshape._base.scans import following, indices, positions, previous, run_scan, take
-from jaxshape.project._merges import Kinks, Link, critical_value, merge
+from jaxshape._base.scans import following, indices, packed, select, take, unpacked
+from jaxshape.project._critical import critical_values
+from jaxshape.project._merges import Kinks, Link, merge
+from jaxshape.project._ranges import RangeTable
+
+_TILE_LEVELS = 4
 
 
-class _Span(NamedTuple):
-    """Neighbouring points. Each offset is a pair: in y, and in x."""
+class _Block(NamedTuple):
+    """Neighbouring points, pooled. Each pair is of y and of x.
+
+    `pull` holds a `Link`'s residual and minus its drift, as they would be if the points on either
+    side moved with the block's own ends. It therefore depends on this block alone.
+    """
 
     weight: Array
-    lead: tuple[Array, Array]  # from the point before the span to its mean
-    tail: tuple[Array, Array]  # from that mean to its last point
+    mass: Array  # sum v phi
+    entry: tuple[Array, Array]  # from the point before the block to its first
+    lead: tuple[Array, Array]  # from its first point to its mean
+    tail: tuple[Array, Array]  # from its mean to its last point
+    pull: tuple[Array, Array]
 
-    def step_to(self, right: "_Span") -> tuple[Array, Array]:
-        return self.tail[0] + right.lead[0], self.tail[1] + right.lead[1]
+    @classmethod
+    def of_points(cls, links: Link) -> Self:
+        zeros = (jnp.zeros_like(links.rise),) * 2
+        mass = links.mass + links.coupling + following(links.coupling, 0)
+        entry, pull = (links.rise, links.run), (links.residual, -links.drift)
+        return cls(links.weight, mass, entry, zeros, zeros, pull)
 
-    def join(self, right: "_Span") -> "_Span":
+    def step_to(self, right: "_Block") -> tuple[Array, Array]:
+        return jax.tree.map(lambda a, b, c: a + b + c, self.tail, right.entry, right.lead)
+
+    def join(self, right: "_Block") -> "_Block":
         weight, step = self.weight + right.weight, self.step_to(right)
-        lead = jax.tree.map(lambda a, d: a + right.weight / weight * d, self.lead, step)
-        tail = jax.tree.map(lambda a, d: a + self.weight / weight * d, right.tail, step)
-        return _Span(weight, lead, tail)
+        divisor = jnp.where(weight > 0, weight, 1)
+        up, down = right.weight / divisor, self.weight / divisor
 
+        def moved(pair: tuple[Array, Array], share: Array) -> tuple[Array, Array]:
+            return pair[0] + share * step[0], pair[1] + share * step[1]
 
-class _Splitting(NamedTuple):
-    starts: Bool[Array, " n"]
-    critical: Float[Array, " n"]
-    floor: Float[Array, " n"]  # the L at which each point's block came to be
-
-
-def _critical_values(links: Link, count: Array) -> Float[Array, " n"]:
-    n = len(links.rise)
-    position, zero = indices(n), jnp.zeros_like(links.rise)
-    points = _Span(links.weight, (links.rise, links.run), (zero, zero))
-
-    def split(state: _Splitting) -> _Splitting:
-        left = take(run_scan(_Span.join, points, state.starts), position - 1)
-        right = run_scan(_Span.join, points, state.starts, reverse=True)
-        value = jnp.where(state.starts, jnp.inf, critical_value(*left.step_to(right)))
-        # Rounding must not let a block split before it exists.
-        value = jnp.maximum(value, state.floor)
-        block = jnp.cumsum(state.starts, dtype=jnp.int32) - 1
-        least = take(jax.ops.segment_min(value, block, n, indices_are_sorted=True), block)
-        cut = ~state.starts & ~(value > least)
-        return _Splitting(state.starts | cut, jnp.where(cut, value, state.critical), least)
-
-    lowest = jnp.full_like(zero, -jnp.inf)
-    start = _Splitting((position == 0) | (position >= count), lowest, lowest)
-    return lax.while_loop(lambda state: ~state.starts.all(), split, start).critical
-
-
-class _Merging(NamedTuple):
-    links: Link  # the surviving ones, packed to the front
-    turn: Array  # when each one's gap closes; n for what is no gap
-    kinks: Kinks
-
-
-def merge_in_rounds(links: Link, count: Array) -> Kinks:
-    """Every merge. Each round makes at least the earliest one left, so there are fewer than n."""
-    n = len(links.rise)
-    critical = _critical_values(links, count)
-    # Equal values may go in any order. A scrambled one keeps neighbours from waiting in a chain.
-    scramble = indices(n).astype(jnp.uint32) * jnp.uint32(0x9E3779B1)
-    falling, _, order = lax.sort((-critical, scramble, indices(n)), num_keys=2)
-    turn = jnp.where(critical > -jnp.inf, jnp.zeros_like(order).at[order].set(indices(n)), n)
-
-    def from_before(link: Link) -> Link:
-        return jax.tree.map(lambda a: previous(a, 0), link)
-
-    def from_after(link: Link) -> Link:
-        return jax.tree.map(lambda a: following(a, 0), link)
-
-    def replay(state: _Merging) -> _Merging:
-        links, turn = state.links, state.turn
-        # A merge changes the blocks next to the pair, so it waits for those up to two gaps away.
-        near = jnp.pad(turn, 2, constant_values=n)
-        due = turn < jnp.min(jnp.stack([near[k : k + n] for k in (0, 1, 3, 4)]), axis=0)
-        result = merge(from_before(links), links, from_after(links).coupling, -take(falling, turn))
-        joined, to_previous, to_next, kink = jax.tree.map(lambda a: jnp.where(due, a, 0), result)
-        grows = following(due, False)
-        links = jax.tree.map(lambda a, b: jnp.where(grows, a, b), from_after(joined), links)
-        links = links.plus(from_after(from_after(to_previous))).plus(from_before(to_next))
-        kept, remaining = positions(~due)
-        real = indices(n) < remaining
-        slot = jnp.where(due, turn, n)
-        return _Merging(
-            jax.tree.map(lambda a: jnp.where(real, a, 0), take(links, kept)),
-            jnp.where(real, take(turn, kept), n),
-            jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), state.kinks, kink),
+        pull = moved(
+            jax.tree.map(jnp.add, self.pull, right.pull), down * right.mass - up * self.mass
         )
+        lead, tail = moved(self.lead, up), moved(right.tail, down)
+        return _Block(weight, self.mass + right.mass, self.entry, lead, tail, pull)
 
-    start = _Merging(links, turn, Kinks(*jnp.zeros((3, n), critical.dtype)))
-    return lax.while_loop(lambda state: jnp.any(state.turn < n), replay, start).kinks
+    def between(self, before: "_Block", after: "_Block", couplings: tuple[Array, Array]) -> Link:
+        """The block as a `Link`, given its neighbours and its couplings with them."""
+
+        def pull(k: int) -> Array:
+            inward, onward = before.tail[k] + self.lead[k], self.tail[k] + after.lead[k]
+            return self.pull[k] + couplings[0] * inward - couplings[1] * onward
+
+        mass = self.mass - couplings[0] - couplings[1]
+        return Link(*before.step_to(self), couplings[0], self.weight, mass, pull(0), -pull(1))
+
+
+def merge_at_once(links: Link, count: Array) -> Kinks:
+    """Every merge, by falling L."""
+    n, gap = len(links.rise), indices(len(links.rise))
+    critical = critical_values(links.rise, links.run, links.weight, count)
+    falling, order = lax.sort_key_val(-critical, gap)
+    real = (gap > 0) & (gap < count)
+    turn = jnp.where(real, jnp.zeros_like(gap).at[order].set(gap, unique_indices=True), n)
+    later = _LaterGaps.of(turn)
+    low, high = later.around(gap, gap, turn)
+    lower, higher = later.around(low, high, turn)
+
+    # A block is a single point, or the result of a merge. It lasts until the earlier of the gaps
+    # at its ends closes, and so is kept beside that one.
+    points = _Block.of_points(links)
+    table = packed(
+        jax.tree.map(lambda *a: jnp.concatenate(a), points, _pool_ranges(points, low, high - 1))
+    )
+
+    def slot(first: Array, end: Array) -> Array:
+        opening, closing = take(jnp.append(turn, n), first), take(jnp.append(turn, n), end)
+        return jnp.where(opening < closing, 2 * first + 1, 2 * end)
+
+    slots = jnp.where(real, slot(low, high), 2 * n + 2)
+    merger = jnp.zeros(2 * n + 2, jnp.int32).at[slots].set(gap, mode="drop")
+
+    def block(first: Array, end: Array) -> _Block:
+        rows = jnp.where(end - first > 1, n + take(merger, slot(first, end)), first)
+        return unpacked(take(table, rows), points)
+
+    before, left, right, after = (
+        block(lower, low),
+        block(low, gap),
+        block(gap, high),
+        block(high, higher),
+    )
+    outer = take(jnp.append(links.coupling, 0), jnp.stack([low, high]))
+    left_link = left.between(before, right, (outer[0], links.coupling))
+    right_link = right.between(left, after, (links.coupling, outer[1]))
+    kinks = merge(left_link, right_link, outer[1], critical).kink
+    kinks = take(kinks, order)._replace(L=-falling)
+    return jax.tree.map(lambda a: jnp.where(gap < count - 1, a, 0), kinks)
+
+
+class _LaterGaps(NamedTuple):
+    """Row k has the latest turn among the 2**k gaps from each one on. Past the end it is n."""
+
+    latest: Int[Array, "levels n+1"]
+
+    @classmethod
+    def of(cls, turn: Int[Array, " n"]) -> Self:
+        n = len(turn)
+
+        def double(latest: Array, reach: Array) -> tuple[Array, Array]:
+            return jnp.maximum(latest, take(latest, indices(n + 1) + reach)), latest
+
+        return cls(lax.scan(double, jnp.append(turn, n), _reaches(n))[1])
+
+    def around(self, low: Array, high: Array, turn: Array) -> tuple[Array, Array]:
+        """The nearest gaps before `low` and after `high` that close after `turn`, or the ends."""
+
+        def leap(ends: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[tuple, None]:
+            (low, high), (latest, reach) = ends, level
+            low = jnp.where(take(latest, low - reach) < turn, low - reach, low)
+            return (low, jnp.where(take(latest, high + 1) < turn, high + reach, high)), None
+
+        n = len(turn)
+        low, high = lax.scan(leap, (low, high), (self.latest, _reaches(n)), reverse=True)[0]
+        return jnp.maximum(low - 1, 0), jnp.minimum(high + 1, n)
+
+
+def _reaches(n: int) -> np.ndarray:
+    return 1 << np.arange(n.bit_length(), dtype=np.int32)
+
+
+def _pool_ranges(points: _Block, first: Int[Array, " n"], last: Int[Array, " n"]) -> _Block:
+    """The block of the points from each `first` to each `last`, of which there are at least two.
+
+    Both ends climb a binary tree of aligned blocks, and gather what lies between. If they have not
+    met within a few levels, a table of whole tiles supplies the rest.
+    """
+    n = len(first)
+
+    def climb(state: tuple[_Block, _Block, _Block], level: Array) -> tuple[tuple, None]:
+        blocks, head, rest = state
+        low, high = first >> level, last >> level
+        apart = high >> 1 > low >> 1
+        head = select(apart & (low & 1 == 0), head.join(take(blocks, low + 1)), head)
+        rest = select(apart & (high & 1 == 1), take(blocks, high - 1).join(rest), rest)
+        pairs = (take(blocks, 2 * indices(len(blocks.weight)) + k) for k in (0, 1))
+        return (_Block.join(*pairs), head, rest), None
+
+    start = points, take(points, first), take(points, last)
+    blocks, head, rest = lax.scan(climb, start, indices(_TILE_LEVELS))[0]
+    tiles = RangeTable.of(jax.tree.map(lambda a: a[: (n >> _TILE_LEVELS) + 1], blocks))
+    low, high = (first >> _TILE_LEVELS) + 1, (last >> _TILE_LEVELS) - 1
+    return select(low <= high, head.join(tiles.between(low, high)), head).join(rest)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import Runs, cumsum
-from jaxshape.project._pooling_parallel import pool_in_rounds
+from jaxshape.project._pooling_parallel import pool_by_hull
 from jaxshape.project._pooling_serial import pool_on_stack
 
 
@@ -29,7 +29,7 @@ class Pooled(NamedTuple):
         return self.level if L is None or self.lever is None else self.level + L * self.lever
 
 
-_kernel = by_platform(pool_on_stack, pool_in_rounds)
+_kernel = by_platform(pool_on_stack, pool_by_hull)
 
 
 @jax.custom_jvp
@@ -43,6 +43,7 @@ def pool(
 
     Everything is finite and far from overflow, and `x` rises strictly over the rows of positive
     weight. A row of weight zero joins the block before it (the first block, if there is none).
+    With `x`, such rows are the last.
     """
     return Pooled(*_kernel(y, weights, x, L))
 

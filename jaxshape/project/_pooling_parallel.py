@@ -1,65 +1,81 @@
-"""The accelerator kernel of `pool`: rounds that each merge every block they can."""
+"""The accelerator kernel of `pool`: the convex hull of spans that keep y and x apart."""
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jaxshape._base.floats import divide
-from jaxshape._base.scans import previous, run_bounds, take
-from jaxshape.project._violators import merge_violators
+from jaxshape._base.scans import cumsum, indices, positions, previous, take
+from jaxshape.project._hull import Height, hull_blocks
 
 
-class _Span(NamedTuple):
-    """Neighbouring rows, summarised by distances that never need a subtraction."""
+class Moments(NamedTuple):
+    """A `Span` of `y + L x`, in which either part may be absent.
+
+    x is summarised by distances, which are only ever added.
+    """
 
     weight: Array
-    mean: Array  # of y
-    lead: Array | None  # from the x before the span to the span's mean x
-    tail: Array | None  # from that mean to the span's last x
+    y: Array | None  # the weighted sum
+    width: Array | None  # from the x before the span to its last x
+    lead: Array | None  # the weighted sum of distances from the x before the span
+    tail: Array | None  # and of distances to its last x
 
     @classmethod
-    def of_rows(cls, y: Array, weights: Array, x: Array | None) -> Self:
-        if x is None:
-            return cls(weights, y, None, None)
-        return cls(weights, y, x - previous(x, x[0]), jnp.zeros_like(x))
+    def of_rows(cls, weights: Array, y: Array | None, steps: Array | None) -> Self:
+        """`steps` lead from each x to the next."""
+        total = None if y is None else weights * y
+        if steps is None:
+            return cls(weights, total, None, None, None)
+        return cls(weights, total, steps, weights * steps, jnp.zeros_like(steps))
 
-    def shares(self, right: "_Span") -> tuple[Array, Array]:
-        """The two spans' fractions of their joint weight."""
-        weight = self.weight + right.weight
-        return jnp.where(weight > 0, divide(self.weight, weight), 1), divide(right.weight, weight)
+    def join(self, right: "Moments") -> "Moments":
+        both = jax.tree.map(jnp.add, self, right)
+        if self.width is None:
+            return both
+        return both._replace(
+            lead=both.lead + right.weight * self.width, tail=both.tail + self.weight * right.width
+        )
 
-    def run_to(self, right: "_Span") -> Array:
-        """The distance between the two spans' means of x."""
-        assert self.tail is not None
-        assert right.lead is not None
-        return self.tail + right.lead
+    def opening(self, L: Array | float) -> Height:
+        return self._height(L, self.lead)
 
-    def join(self, right: "_Span") -> "_Span":
-        own, other = self.shares(right)
-        weight, mean = self.weight + right.weight, own * self.mean + other * right.mean
-        if self.lead is None or right.tail is None:
-            return _Span(weight, mean, None, None)
-        run = self.run_to(right)
-        return _Span(weight, mean, self.lead + other * run, right.tail + own * run)
+    def closing(self, L: Array | float) -> Height:
+        return self._height(-L, self.tail)
+
+    def _height(self, slope: Array | float, distances: Array | None) -> Height:
+        trend = 0 if distances is None else slope * distances
+        return Height(trend if self.y is None else self.y + trend, self.weight)
 
 
-def pool_in_rounds(
-    y: Array, weights: Array | None, x: Array | None, L: Array | None, starts: Array | None = None
+def pool_by_hull(
+    y: Array, weights: Array | None, x: Array | None, L: Array | None
 ) -> tuple[Array, Array, Array | None]:
-    """`starts` gives blocks to begin from, if some are known."""
-    weights = jnp.ones_like(y) if weights is None else weights
+    """A fixed number of steps, whatever the data."""
+    if weights is None:
+        return _pool_prefix(y, jnp.ones_like(y), x, L)
+    if x is not None:
+        return _pool_prefix(y, weights, x, L)
+    used = weights > 0
+    (rows, count), rank, row = positions(used), cumsum(used) - 1, indices(len(y))
+    packed = take(y, rows), jnp.where(row < count, take(weights, rows), 0)
+    starts, level, _ = take(_pool_prefix(*packed, None, None), rank)
+    return (starts & used & (rank > 0)) | (row == 0), level, None
 
-    def rises(left: _Span, right: _Span) -> Array:
-        rise = right.mean - left.mean
-        if L is not None:
-            rise += L * left.run_to(right)
-        return (rise > 0) & (left.weight > 0)
 
-    rows = _Span.of_rows(y, weights, x)
-    starts, own = merge_violators(
-        rows, weights > 0 if starts is None else starts, _Span.join, rises
+def _pool_prefix(
+    y: Array, weights: Array, x: Array | None, L: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """`pool`, where the weightless rows are the last."""
+    count = jnp.sum(weights > 0, dtype=jnp.int32)
+    steps = None if x is None else x - previous(x, x[0])
+    starts, last, blocks = hull_blocks(
+        Moments.of_rows(weights, y, steps), count, 0 if L is None else L
     )
-    if x is None or own.tail is None:
-        return starts, own.mean, None
-    return starts, own.mean, take(x, run_bounds(starts)[1]) - x - own.tail
+    level = blocks.y / blocks.weight
+    if x is None:
+        # Neighbouring means that are equal may round either way.
+        return starts, lax.cummax(level), None
+    return starts, level, take(x, last) - x - blocks.tail / blocks.weight

@@ -20,9 +20,10 @@ from jaxshape._base.floats import divide, exponent_of, held_within, largest_size
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import cumsum, following, indices, previous, take
 from jaxshape._base.status import Status, flag
-from jaxshape.project import _knots, _newton, _spline_parallel, _spline_serial
+from jaxshape.project import _broken_line, _knots, _newton, _spline_parallel, _spline_serial
 from jaxshape.project._knots import Trials
 from jaxshape.project._pieces import Pieces, Rows
+from jaxshape.project._spline_serial import SerialKernel
 from jaxshape.project._squares import Squares
 
 HIGHEST_ORDER = 5
@@ -180,10 +181,23 @@ def _refit_with(
     return kernel.pieces()
 
 
-_KERNELS = _spline_serial.SerialKernel, _spline_parallel.ParallelKernel
+def _search_in_parallel(
+    trials: Trials, rows: Rows, table: Squares, *rest: Array
+) -> tuple[Pieces, Array]:
+    if rows.k == 2:
+        return _broken_line.search(trials, rows, *rest)
+    return _search_with(_spline_parallel.ParallelKernel, trials, rows, table, *rest)
+
+
+def _refit_in_parallel(rows: Rows, table: Squares, leading: Array, old: Pieces) -> Pieces:
+    if rows.k == 2:
+        return _broken_line.refit(rows, leading, old)
+    return _refit_with(_spline_parallel.ParallelKernel, rows, table, leading, old)
+
+
 _tabulate = by_platform(_spline_serial.tabulate, _spline_parallel.tabulate)
-_search = by_platform(*(functools.partial(_search_with, kernel) for kernel in _KERNELS))
-_refit = by_platform(*(functools.partial(_refit_with, kernel) for kernel in _KERNELS))
+_search = by_platform(functools.partial(_search_with, SerialKernel), _search_in_parallel)
+_refit = by_platform(functools.partial(_refit_with, SerialKernel), _refit_in_parallel)
 
 
 @jax.custom_jvp

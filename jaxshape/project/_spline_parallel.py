@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.scalar import Memory
-from jaxshape._base.scans import following, indices, previous, run_scan, take
+from jaxshape._base.scans import following, indices, previous, scan_within_runs, take
 from jaxshape.project import _knots, _newton, _pieces, _squares
 from jaxshape.project._pieces import Pieces, Rows, block_slot, largest_block
 from jaxshape.project._squares import Squares
@@ -148,11 +148,9 @@ class ParallelKernel:
         self.held.arrays = jnp.zeros(self.n, held.dtype).at[slots].set(held, mode="drop")
 
     def drop(self, careful: Array) -> Array:
-        k, used, held, jumps = self.rows.k, self._used(), self.held.arrays, self.jumps.arrays
-        reaches = jnp.where(used & (indices(self.n) > 0), _knots.reach(held, jumps), 2)
-        padded = jnp.pad(reaches, k, constant_values=2)
-        nearby = [padded[offset : offset + self.n] for offset in range(2 * k + 1)]
-        held, stays = _knots.step(held, jumps, nearby, reaches.min(), careful)
+        used, jumps = self._used(), self.jumps.arrays
+        is_knot = used & (indices(self.n) > 0)
+        held, stays, _ = _knots.step_all(self.held.arrays, jumps, is_knot, self.rows.k, careful)
         self._keep(used & stays, self.starts.arrays, held)
         return ~stays.all()
 
@@ -192,8 +190,7 @@ class ParallelKernel:
         first, last = row == start, row == end - 1
 
         def running(terms: Array, reverse: bool) -> Array:
-            starts = first | (row >= end)
-            return jax.vmap(lambda line: run_scan(jnp.add, line, starts, reverse=reverse))(terms)
+            return scan_within_runs(terms, jnp.where(row < end, start, row), reverse=reverse)
 
         # From the left, sums fall by their terms while sizes grow.
         flip = jnp.array([[-1], [1]], x.dtype)

@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, at, stored
-from jaxshape._base.scans import indices, previous, take
-from jaxshape.project._pooling import Pooled
-from jaxshape.project._pooling_parallel import pool_in_rounds
+from jaxshape._base.scans import indices, previous, run_bounds, scan_within_runs, take
+from jaxshape.project._critical import critical_values
 from jaxshape.project._pooling_serial import Block
 
 Loss = Callable[[Array, Array, Array, Any], Array]
@@ -35,18 +34,27 @@ def sweep_with(loss: Loss) -> Callable[..., Float[Array, "J columns"]]:
     at the point before, if there is one. The function returns that loss's column sums at each L.
     It is not differentiated.
     """
-    return by_platform(*(functools.partial(kernel, loss) for kernel in (_sweep, _sweep_in_rounds)))
+    return by_platform(
+        *(functools.partial(kernel, loss) for kernel in (_sweep, _sweep_by_critical_values))
+    )
 
 
-def _sweep_in_rounds(
-    loss: Loss, y: Array, weights: Array, x: Array, _: Array, Ls: Array, cells: Array, rows: Any
+def _sweep_by_critical_values(
+    loss: Loss, y: Array, weights: Array, x: Array, count: Array, Ls: Array, cells: Array, rows: Any
 ) -> Array:
-    def step(starts: Array, L: Array) -> tuple[Array, Array]:
-        pooled = Pooled(*pool_in_rounds(y, weights, x, L, starts))
-        values = pooled.values(L)
-        return pooled.starts, loss(take(values, cells - 1), take(values, cells), L, rows).sum(0)
+    """The accelerator kernel. The knots at an L are the gaps with critical values below it."""
+    critical = critical_values(y - previous(y, y[0]), x - previous(x, x[0]), weights, count)
+    real = indices(len(y)) < count
 
-    return lax.scan(step, weights > 0, Ls)[1]
+    def score(L: Array) -> Array:
+        first, last = run_bounds(real & (critical < L))
+        offset = x - take(x, first)
+        terms = jnp.stack([weights, weights * y, weights * offset])
+        weight, level, centre = take(scan_within_runs(terms, first).T, last).T
+        values = level / weight + L * (centre / weight - offset)
+        return loss(take(values, cells - 1), take(values, cells), L, rows).sum(axis=0)
+
+    return lax.map(score, Ls)
 
 
 class _Line(NamedTuple):

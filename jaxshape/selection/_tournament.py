@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import at
 
-# Up to this many blocks, a CPU uses a network of comparisons in place of XLA's far slower sort.
+# Up to this many blocks, a network of comparisons takes the place of XLA's far slower sort.
 _NETWORK_BLOCKS = 32
 # The most margins that exist at once.
 _BATCH_MARGINS = 1 << 21
@@ -46,6 +46,12 @@ def _rival_by_rival(own: Array, rivals: Array, shares: Array) -> Array:
     return lax.fori_loop(0, len(rivals), meet, jnp.zeros_like(own[0]))
 
 
+def _all_pairs(own: Array, rivals: Array, shares: Array) -> Array:
+    # An accelerator fuses the network into the maximum, so no margin is ever stored.
+    margins = [row[:, None] - rivals[None, :, b] for b, row in enumerate(own)]
+    return _median(margins, shares).max(axis=1)
+
+
 def _in_batches(own: Array, rivals: Array, shares: Array) -> Array:
     def worst_defeat(losses: Float[Array, " blocks"]) -> Array:
         margins = jnp.sort(losses - rivals, axis=1)
@@ -55,7 +61,7 @@ def _in_batches(own: Array, rivals: Array, shares: Array) -> Array:
     return lax.map(worst_defeat, own.T, batch_size=batch)
 
 
-_with_few_blocks = by_platform(_rival_by_rival, _in_batches)
+_with_few_blocks = by_platform(_rival_by_rival, _all_pairs)
 
 
 def tournament(

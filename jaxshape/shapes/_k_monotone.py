@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.scans import indices, take
+from jaxshape._base.scans import either, indices, map_in_batches, take
 from jaxshape._base.status import worst
 from jaxshape.project._points import Axis, Points
 from jaxshape.project._spline import Spline, SplineProblem, check_order
@@ -19,20 +19,30 @@ from jaxshape.shapes._univariate import Univariate
 
 T = TypeVar("T")
 
+# How many values of L an accelerator solves at once.
+_ABREAST = 16
+
 
 def _follow(
     summarise: Callable[[Spline], T], problem: SplineProblem, Ls: Array, direction: Array
 ) -> tuple[T, Int[Array, " J"]]:
-    """A summary of the fit at each L, and each status. Each fit starts from the one above it."""
+    """A summary of the fit at each L, and each status."""
 
-    def step(start: Spline, L: Array) -> tuple[Spline, tuple[T, Array]]:
+    def solve(start: Spline | None, L: Array) -> tuple[Spline, tuple[T, Array]]:
         _, spline, status = problem.solve(L, direction, start)
         return lax.stop_gradient(spline), (summarise(spline), status)
 
-    # Going down sheds knots, which takes refits alone. Finding them takes passes over the rows.
-    falling = jnp.argsort(-lax.stop_gradient(Ls))
-    results = lax.scan(step, problem.blank(), Ls[falling])[1]
-    return take(results, jnp.zeros_like(falling, jnp.int32).at[falling].set(indices(len(Ls))))
+    def in_turn() -> tuple[T, Array]:
+        # Going down sheds knots, which takes refits alone. Finding them takes passes over the rows.
+        falling = jnp.argsort(-lax.stop_gradient(Ls))
+        results = lax.scan(solve, problem.blank(), Ls[falling])[1]
+        return take(results, jnp.zeros_like(falling, jnp.int32).at[falling].set(indices(len(Ls))))
+
+    def side_by_side() -> tuple[T, Array]:
+        return map_in_batches(lambda L: solve(None, L)[1], Ls, _ABREAST)
+
+    # Higher orders keep too much state to hold many fits at once.
+    return either(in_turn, side_by_side) if problem.rows.k == 2 else in_turn()
 
 
 class _SplineShape(Univariate):

@@ -1,0 +1,65 @@
+"""Least squares on a chain, in which each term links two neighbouring unknowns.
+
+Cyclic reduction eliminates every other unknown and repeats, so the work is linear and takes
+2 log n steps. Terms are combined by rotations without square roots (Gentleman, 1973). No normal
+equations are formed, so weights of very different sizes cost no accuracy.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxshape._base.scans import following
+
+
+class Terms(NamedTuple):
+    """`own_weight (a - own)**2 + onward_weight (b + carry a - onward)**2`, where b follows a."""
+
+    own_weight: Array  # positive
+    own: Array
+    onward_weight: Array
+    carry: Array
+    onward: Array
+
+
+def _middle(left: Terms, right: Terms) -> tuple[Array, Array, Array]:
+    """The weight, carry and target of the two squares that hold the shared unknown but no later."""
+    weight = left.onward_weight + right.own_weight
+    share = left.onward_weight / weight
+    return weight, share * left.carry, share * left.onward + right.own_weight / weight * right.own
+
+
+def _eliminate(left: Terms, right: Terms) -> Terms:
+    """The least sum of two terms over their shared unknown."""
+    weight, carry, target = _middle(left, right)
+    pull = left.onward_weight * (right.own_weight / weight) * left.carry
+    own_weight = left.own_weight + pull * left.carry
+    return Terms(
+        own_weight,
+        left.own_weight / own_weight * left.own + pull / own_weight * (left.onward - right.own),
+        right.onward_weight * (weight / (weight + right.onward_weight * right.carry * right.carry)),
+        -right.carry * carry,
+        right.onward - right.carry * target,
+    )
+
+
+def _restore(left: Terms, right: Terms, before: Array, after: Array) -> Array:
+    """The best shared unknown, given those on either side."""
+    weight, carry, target = _middle(left, right)
+    pull = right.onward_weight * right.carry
+    total = weight + pull * right.carry
+    return weight / total * (target - carry * before) + pull / total * (right.onward - after)
+
+
+def solve_chain(terms: Terms) -> Float[Array, " n"]:
+    """The n unknowns that minimise the sum of n terms, the last of which has no onward weight."""
+    n = len(terms.own)
+    if n == 1:
+        return terms.own
+    spare = Terms(*(jnp.full(n % 2, fill, terms.own.dtype) for fill in (1, 0, 0, 0, 0)))
+    terms = jax.tree.map(jnp.append, terms, spare) if n % 2 else terms
+    left, right = (jax.tree.map(lambda a, k=k: a[k::2], terms) for k in (0, 1))
+    even = solve_chain(_eliminate(left, right))
+    return jnp.stack([even, _restore(left, right, even, following(even, 0))], axis=1).ravel()[:n]
