@@ -164,7 +164,7 @@ def scan_within_runs(
     reverse: bool = False,
     largest: bool = False,
 ) -> Float[Array, "*fields n"]:
-    """Inclusive running sums that begin afresh in each run. Each run has a label of its own.
+    """Inclusive running sums that begin afresh in each run. Labels rise from run to run.
 
     With `largest` they are running maxima, of terms that are not negative.
 
@@ -177,7 +177,10 @@ def scan_within_runs(
     tiles = tiles.reshape(*terms.shape[:-1], -1, width)
     own = jnp.pad(labels, (0, -n % width), mode="edge").reshape(-1, width)
     reaches = np.tri(width, dtype=bool)
-    counted = (own[:, :, None] == own[:, None, :]) & (reaches.T if reverse else reaches)[None]
+    # Each kind of scan tests its labels in its own way, or XLA would store one mask for them all.
+    alike = jnp.greater_equal if reverse else jnp.equal if largest else jnp.less_equal
+    same = alike(own[:, :, None], own[:, None, :])
+    counted = same & (reaches.T if reverse else reaches)[None]
     reduce, combine = (jnp.max, jnp.maximum) if largest else (jnp.sum, jnp.add)
     sums = reduce(jnp.where(_like(counted, terms.ndim + 2), tiles[..., None, :], 0), axis=-1)
     if n > width:

@@ -7,8 +7,8 @@ equations are formed, so weights of very different sizes cost no accuracy.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.scans import following
@@ -58,8 +58,17 @@ def solve_chain(terms: Terms) -> Float[Array, " n"]:
     n = len(terms.own)
     if n == 1:
         return terms.own
-    spare = Terms(*(jnp.full(n % 2, fill, terms.own.dtype) for fill in (1, 0, 0, 0, 0)))
-    terms = jax.tree.map(jnp.append, terms, spare) if n % 2 else terms
-    left, right = (jax.tree.map(lambda a, k=k: a[k::2], terms) for k in (0, 1))
-    even = solve_chain(_eliminate(left, right))
-    return jnp.stack([even, _restore(left, right, even, following(even, 0))], axis=1).ravel()[:n]
+    # Two levels of the reduction are taken at once, and only their result is stored.
+    fills = Terms(1, 0, 0, 0, 0)
+    rows = [
+        jnp.pad(a, (0, -n % 4), constant_values=v).reshape(-1, 4)
+        for a, v in zip(terms, fills, strict=True)
+    ]
+    rows = lax.optimization_barrier(rows)
+    a, b, c, d = (Terms(*(row[:, k] for row in rows)) for k in range(4))
+    left, right = _eliminate(a, b), _eliminate(c, d)
+    first = solve_chain(_eliminate(left, right))
+    after = following(first, 0)
+    third = _restore(left, right, first, after)
+    values = first, _restore(a, b, first, third), third, _restore(c, d, third, after)
+    return lax.optimization_barrier(jnp.stack(values, axis=1).ravel()[:n])

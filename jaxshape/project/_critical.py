@@ -21,9 +21,9 @@ from jaxshape.project._merges import critical_value
 from jaxshape.project._pooling_parallel import Moments
 
 # A problem of at most this many gaps is solved directly.
-_SMALL = 16
-# A pivot is the median of this many lower bounds.
-_SAMPLES = 15
+_SMALL = 12
+# A pivot is chosen from a sample of lower bounds, so it is taken from above their median.
+_SAMPLES, _RANK = 15, 9
 _GOLDEN = (5**0.5 - 1) / 2
 _SORTED: dict[str, Any] = {"indices_are_sorted": True, "unique_indices": True}
 
@@ -130,13 +130,13 @@ class _Large(NamedTuple):
         return cls(first, last, number, (number >= 0) & (position <= take(last, number)))
 
     def pivots(self, bounds: Float[Array, " n"]) -> Float[Array, " most"]:
-        """Each problem's median bound, in a sample that is spread evenly but not periodically."""
+        """One of each problem's bounds, from a sample that is even but not periodic."""
         places = (np.arange(_SAMPLES) + np.arange(_SAMPLES) ** 2 * _GOLDEN % 1) / _SAMPLES
         lengths = (self.last - self.first).astype(jnp.float32)
         offsets = (lengths[:, None] * places.astype(np.float32)[None]).astype(jnp.int32)
         sample = take(bounds, self.first[:, None] + offsets)
         below = jnp.sum(sample[:, None, :] < sample[:, :, None], axis=2, dtype=jnp.int32)
-        return jnp.where(below <= _SAMPLES // 2, sample, -jnp.inf).max(axis=1)
+        return jnp.where(below <= _RANK, sample, -jnp.inf).max(axis=1)
 
     def knots(self, gaps: _Gaps, pivot: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Which of these problems' gaps are knots at their pivots."""

@@ -50,7 +50,7 @@ def _sweep_by_critical_values(
         first, last = run_bounds(real & (critical < L))
         offset = x - take(x, first)
         terms = jnp.stack([weights, weights * y, weights * offset])
-        weight, level, centre = take(scan_within_runs(terms, first).T, last).T
+        weight, level, centre = take(tuple(scan_within_runs(terms, first)), last)
         values = level / weight + L * (centre / weight - offset)
         return loss(take(values, cells - 1), take(values, cells), L, rows).sum(axis=0)
 
