@@ -239,6 +239,17 @@ class UnivariateContract(ShapeContract):
         assert_allclose(forward, (ahead - behind) / (2 * step), atol=1e-6)
         assert_allclose(sum(map(np.vdot, reverse, tangents)), cotangent @ forward, atol=1e-9)
 
+    def test_accelerator_kernels_give_the_same_gradient(self):
+        x, y, weights = self.draw(12)
+
+        def total(y, weights, L):
+            return jnp.sum(self.fit(x, y, weights, L=L)(self.points) ** 2)
+
+        gradient = jax.jit(jax.grad(total, (0, 1, 2)))
+        with parallel_kernels(True):
+            found = gradient(y, weights, self.L / 2)
+        assert_allclose(np.hstack(found), np.hstack(gradient(y, weights, self.L / 2)), atol=1e-9)
+
     def test_grad_takes_linear_memory(self):
         def total(x, y, weights, L):
             return self.fit(x, y, weights, L=L)(x).sum()

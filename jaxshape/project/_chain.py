@@ -58,11 +58,10 @@ def solve_chain(terms: Terms) -> Float[Array, " n"]:
     n = len(terms.own)
     if n == 1:
         return terms.own
-    # Two levels of the reduction are taken at once, and only their result is stored.
-    fills = Terms(1, 0, 0, 0, 0)
+    # Two levels of the reduction are taken at once. The barriers keep XLA from redoing them.
     rows = [
-        jnp.pad(a, (0, -n % 4), constant_values=v).reshape(-1, 4)
-        for a, v in zip(terms, fills, strict=True)
+        jnp.pad(values, (0, -n % 4), constant_values=name == "own_weight").reshape(-1, 4)
+        for name, values in terms._asdict().items()
     ]
     rows = lax.optimization_barrier(rows)
     a, b, c, d = (Terms(*(row[:, k] for row in rows)) for k in range(4))

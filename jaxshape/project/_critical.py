@@ -60,9 +60,9 @@ def critical_values(
     """
     n, position = len(rise), indices(len(rise))
     real = (position > 0) & (position < count)
-    sides = (jnp.where(real, a, 1) for a in (previous(weights, 0), weights))
+    left, right = (jnp.where(real, a, 1) for a in (previous(weights, 0), weights))
     step = jnp.where(real[None], jnp.stack([rise, run]), 0)
-    gaps = _Gaps(step, *sides, critical_value(*step), position, jnp.where(real, 1, position))
+    gaps = _Gaps(step, left, right, critical_value(*step), position, jnp.where(real, 1, position))
     if n > _SMALL:
         # A problem is divided at least every third round, so the count is only a safeguard.
         gaps = lax.while_loop(

@@ -139,7 +139,7 @@ def _solve_tiles(tiles: S, count: Array, L: Any) -> tuple[Array, Array, _Node]:
     last = jnp.minimum(count - origin, _TILE - 1)
 
     def over_rows(step: Callable[[T, S, Array], T], start: T, reverse: bool = False) -> T:
-        def visit(state: T, j: Array) -> tuple[T, None]:
+        def visit(state: T, j: Any) -> tuple[T, None]:
             row = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, j, 1, 1), tiles)
             return step(state, jax.tree.map(lambda a: jnp.broadcast_to(a, shape), row), j), None
 
@@ -260,7 +260,7 @@ def _add_level(
     ), None
 
 
-def _highest_edges(tree: _Tree, first: Array, end: Array, n: int) -> tuple[Array, Array, Array]:
+def _highest_edges(tree: _Tree, first: Array, end: Array, n: int) -> tuple[Array, ...]:
     """For each row, the first cut, last cut and slot of the highest edge that passes under it."""
     count, row = len(tree.bridges), indices(len(first))
     heights = np.arange(max(n.bit_length() - _TILE_LEVELS, 1), dtype=np.int32)[:, None]

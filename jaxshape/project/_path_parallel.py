@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -140,8 +139,8 @@ class _LaterGaps(NamedTuple):
         return jnp.maximum(low - 1, 0), jnp.minimum(high + 1, n)
 
 
-def _reaches(n: int) -> np.ndarray:
-    return 1 << np.arange(n.bit_length(), dtype=np.int32)
+def _reaches(n: int) -> Int[Array, " levels"]:
+    return 1 << indices(n.bit_length())
 
 
 def _pool_ranges(points: _Block, first: Int[Array, " n"], last: Int[Array, " n"]) -> _Block:

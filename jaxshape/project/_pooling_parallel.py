@@ -33,7 +33,7 @@ class Moments(NamedTuple):
 
     def join(self, right: "Moments") -> "Moments":
         both = jax.tree.map(jnp.add, self, right)
-        if self.width is None:
+        if self.width is None or right.width is None:
             return both
         return both._replace(
             lead=both.lead + right.weight * self.width, tail=both.tail + self.weight * right.width
@@ -46,7 +46,7 @@ class Moments(NamedTuple):
         return self._height(-L, self.tail)
 
     def _height(self, slope: Array | float, distances: Array | None) -> Height:
-        trend = 0 if distances is None else slope * distances
+        trend = jnp.zeros_like(self.weight) if distances is None else slope * distances
         return Height(trend if self.y is None else self.y + trend, self.weight)
 
 
@@ -74,8 +74,9 @@ def _pool_prefix(
     starts, last, blocks = hull_blocks(
         Moments.of_rows(weights, y, steps), count, 0 if L is None else L
     )
+    assert blocks.y is not None
     level = blocks.y / blocks.weight
-    if x is None:
+    if x is None or blocks.tail is None:
         # Neighbouring means that are equal may round either way.
         return starts, lax.cummax(level), None
     return starts, level, take(x, last) - x - blocks.tail / blocks.weight

@@ -7,7 +7,6 @@ takes n log n work and memory, and a query takes one join.
 from typing import Any, NamedTuple, Self
 
 import jax
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -34,7 +33,7 @@ class RangeTable(NamedTuple):
             )
             return longer, packed(select(late, since, until))
 
-        halves = 1 << np.arange(max((n - 1).bit_length(), 1), dtype=np.int32)
+        halves = 1 << indices(max((n - 1).bit_length(), 1))
         return cls(lax.scan(double, (items, items), halves)[1], items)
 
     def between(self, first: Int[Array, " m"], last: Int[Array, " m"]) -> Any:

@@ -28,7 +28,7 @@ def test_count_below_is_searchsorted(rng, n):
     assert_array_equal(jax.jit(count_below)(ordered, queries), np.searchsorted(ordered, queries))
 
 
-def test_many_queries_agree_with_numpy_however_the_values_crowd(precision, rng):
+def test_many_queries_agree_with_numpy_however_the_values_crowd(kernel, precision, rng):
     n, largest = 300, np.finfo(precision).max
     uniform = rng.random(n)
     for values in (

@@ -1,10 +1,11 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.padding import padded_size
-from jaxshape._base.scans import Runs, cumsum
+from jaxshape._base.scans import Runs, cumsum, scan_within_runs
 
 
 def test_long_float32_sums_keep_their_accuracy(kernel, float32):
@@ -24,3 +25,21 @@ def test_scaling_by_powers_of_two_is_exact(float32):
 def test_padded_sizes_are_fixed_points_that_hold_their_rows():
     for n in [*range(1, 70), 2**14, 2**14 + 1, 10**6, 10**7]:
         assert n <= padded_size(n) == padded_size(padded_size(n)) <= max(32, 2 * n)
+
+
+@pytest.mark.parametrize("n", [1, 16, 700])
+def test_scans_within_runs_agree_with_numpy(rng, n):
+    @jax.jit
+    def scans(terms, labels):
+        options = {}, {"reverse": True}, {"largest": True}
+        return [scan_within_runs(terms, labels, **option) for option in options]
+
+    for share in 0, 0.01, 0.3, 1:
+        terms, starts = 10 ** rng.uniform(-12, 0, (2, n)), rng.random(n) < share
+        runs = np.split(terms, np.flatnonzero(starts), axis=1)
+        expected = (
+            np.hstack([run.cumsum(axis=1) for run in runs]),
+            np.hstack([run[:, ::-1].cumsum(axis=1)[:, ::-1] for run in runs]),
+            np.hstack([np.maximum.accumulate(run, axis=1) for run in runs]),
+        )
+        assert_allclose(scans(terms, np.cumsum(starts)), expected, rtol=1e-13)

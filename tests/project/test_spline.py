@@ -108,11 +108,23 @@ def test_hard_cases_at_the_extreme_orders(rng, k):
     assert_exact(hard_cases(rng, 40, k, np.float64), k, np.float64)
 
 
-@pytest.mark.parametrize(("k", "dtype"), [(2, np.float32), (4, np.float64)])
+@pytest.mark.parametrize(("k", "dtype"), [(2, np.float32), (2, np.float64), (4, np.float64)])
 def test_accelerator_kernels(rng, k, dtype):
     with parallel_kernels(True), jax.enable_x64(dtype == np.float64):
         assert_exact(hard_cases(rng, 40, k, dtype), k, dtype, size=500)
         assert_exact(designs(rng, 500, k), k, dtype, size=500)
+
+
+def test_the_accelerators_convex_kernel_from_any_start_and_on_few_points(rng):
+    start = None
+    for n in 1, 2, 3, 4, 30, 30, 200:
+        x = np.sort(rng.random(n))
+        for L, direction, noise in (1e6, 1, 0.1), (0, 1, 0), (25, -1, 0), (24, -1, 0), (-3, 1, 0.1):
+            y, weights = np.sin(5 * x) + noise * rng.normal(size=n), rng.uniform(0.1, 1, n)
+            with parallel_kernels(True):
+                values, start = solve(x, y, 2, weights, L, direction, start, size=500)
+            expected = y if n < 3 else direction * by_nnls(x, direction * y, 2, weights, L)
+            assert_allclose(values, expected, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
