@@ -1,6 +1,7 @@
 """Running sums, and sums over runs of neighbours."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -43,18 +44,25 @@ def take(arrays: T, rows: Int[Array, "..."]) -> T:
 
 
 def select(chosen: Bool[Array, "..."], new: T, old: T) -> T:
-    """`where`, for pytrees whose arrays all have the shape of `chosen`, unless that is a scalar."""
-    return jax.tree.map(lambda a, b: lax.select(chosen, a, b), new, old)
+    """`where`, for pytrees of arrays whose leading axes are those of `chosen`."""
+
+    def one(a: Array, b: Array) -> Array:
+        return lax.select(lax.broadcast_in_dim(chosen, a.shape, range(chosen.ndim)), a, b)
+
+    return jax.tree.map(one, new, old)
 
 
-def packed(arrays: PyTree) -> Float[Array, "... fields"]:
-    """A pytree of like arrays as one, so that an accelerator fetches a record in one read."""
-    return jnp.stack(jax.tree.leaves(arrays), axis=-1)
+def packed(arrays: PyTree) -> Float[Array, "n fields"]:
+    """Arrays of n rows as one, so that an accelerator fetches a whole record in one read."""
+    return jnp.concatenate([a.reshape(len(a), -1) for a in jax.tree.leaves(arrays)], axis=1)
 
 
-def unpacked(records: Float[Array, "... fields"], like: T) -> T:
-    """The inverse of `packed`."""
-    return jax.tree.unflatten(jax.tree.structure(like), jnp.unstack(records, axis=-1))
+def unpacked(records: Float[Array, "m fields"], like: T) -> T:
+    """The inverse of `packed`, for any number of rows."""
+    leaves, structure = jax.tree.flatten(like)
+    columns = lax.split(records, [math.prod(a.shape[1:]) for a in leaves], axis=1)
+    parts = (part.reshape(-1, *a.shape[1:]) for part, a in zip(columns, leaves, strict=True))
+    return jax.tree.unflatten(structure, parts)
 
 
 def either(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:

@@ -26,7 +26,7 @@ _MOST_TRIAL_ROUNDS = 32 * _TURNS
 
 
 class Kernel(Protocol):
-    """A set of knots, each with its jump in the last feasible fit, all kept in `memory`."""
+    """A CPU's set of knots, each with its jump in the last feasible fit, all kept in `memory`."""
 
     memory: Memory
 
@@ -62,16 +62,6 @@ def step(
     share = jnp.where(careful, least, functools.reduce(jnp.minimum, nearby))
     moved = jnp.where(share > 1, jump, jnp.maximum(held + share * (jump - held), 0))
     return moved, nearby[len(nearby) // 2] > jnp.minimum(share, 1)
-
-
-def step_all(
-    held: Float[Array, " n"], jumps: Float[Array, " n"], is_knot: Array, k: int, careful: Array
-) -> tuple[Float[Array, " n"], Bool[Array, " n"], Bool[Array, " n"]]:
-    """`step` for a list of knots; and also whether each one's jump is positive."""
-    reaches = jnp.where(is_knot, reach(held, jumps), 2)
-    padded = jnp.pad(reaches, k, constant_values=2)
-    nearby = [padded[offset : offset + len(held)] for offset in range(2 * k + 1)]
-    return *step(held, jumps, nearby, reaches.min(), careful), reaches > 1
 
 
 def fingerprint(row: Array) -> UInt32[Array, "..."]:

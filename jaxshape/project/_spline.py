@@ -20,10 +20,12 @@ from jaxshape._base.floats import divide, exponent_of, held_within, largest_size
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import cumsum, following, indices, previous, take
 from jaxshape._base.status import Status, flag
-from jaxshape.project import _broken_line, _knots, _newton, _spline_parallel, _spline_serial
+from jaxshape.project import _knots, _knots_parallel, _newton, _squares
+from jaxshape.project._broken_line import BrokenLine
 from jaxshape.project._knots import Trials
 from jaxshape.project._pieces import Pieces, Rows
-from jaxshape.project._spline_serial import SerialKernel
+from jaxshape.project._spline_parallel import AnyOrder
+from jaxshape.project._spline_serial import SerialKernel, tabulate
 from jaxshape.project._squares import Squares
 
 HIGHEST_ORDER = 5
@@ -167,37 +169,36 @@ def _is_accurate(rows: Rows, spline: Spline, values: Array, converged: Array) ->
     return matches(spline.on_piece(spline.serving(), spline.x)) & (converged | matches(rows.y))
 
 
-def _search_with(kernel_type: Any, trials: Trials, *arguments: Any) -> tuple[Pieces, Array]:
-    kernel = kernel_type(*arguments)
+def _search_serially(trials: Trials, *arguments: Any) -> tuple[Pieces, Array]:
+    kernel = SerialKernel(*arguments)
     converged = _knots.search(kernel, trials)
     return kernel.pieces().cleared(), converged
 
 
-def _refit_with(
-    kernel_type: Any, rows: Rows, table: Squares, leading: Array, old: Pieces
-) -> Pieces:
-    kernel = kernel_type(rows, table, leading, jnp.ones_like(leading), old.starts, old.count)
+def _refit_serially(rows: Rows, table: Squares, leading: Array, old: Pieces) -> Pieces:
+    kernel = SerialKernel(rows, table, leading, jnp.ones_like(leading), old.starts, old.count)
     kernel.refit()
     return kernel.pieces()
 
 
-def _search_in_parallel(
-    trials: Trials, rows: Rows, table: Squares, *rest: Array
-) -> tuple[Pieces, Array]:
-    if rows.k == 2:
-        return _broken_line.search(trials, rows, *rest)
-    return _search_with(_spline_parallel.ParallelKernel, trials, rows, table, *rest)
+def _solver(rows: Rows, leading: Array) -> _knots_parallel.LeastSquares:
+    return (BrokenLine if rows.k == 2 else AnyOrder)(rows, leading)
 
 
-def _refit_in_parallel(rows: Rows, table: Squares, leading: Array, old: Pieces) -> Pieces:
-    if rows.k == 2:
-        return _broken_line.refit(rows, leading, old)
-    return _refit_with(_spline_parallel.ParallelKernel, rows, table, leading, old)
+def _no_table(rows: Rows) -> Squares:
+    """A stand-in that is never read, since an accelerator's solvers make tables of their own."""
+    row = _squares.nothing(rows.k, rows.y.dtype)
+    return jax.tree.map(lambda a: jnp.zeros((2 * len(rows.y), *a.shape), a.dtype), row)
 
 
-_tabulate = by_platform(_spline_serial.tabulate, _spline_parallel.tabulate)
-_search = by_platform(functools.partial(_search_with, SerialKernel), _search_in_parallel)
-_refit = by_platform(functools.partial(_refit_with, SerialKernel), _refit_in_parallel)
+_tabulate = by_platform(tabulate, _no_table)
+_search = by_platform(
+    _search_serially,
+    lambda trials, rows, _, *rest: _knots_parallel.search(_solver, trials, rows, *rest),
+)
+_refit = by_platform(
+    _refit_serially, lambda rows, _, *rest: _knots_parallel.refit(_solver, rows, *rest)
+)
 
 
 @jax.custom_jvp

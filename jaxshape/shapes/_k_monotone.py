@@ -41,8 +41,7 @@ def _follow(
     def side_by_side() -> tuple[T, Array]:
         return map_in_batches(lambda L: solve(None, L)[1], Ls, _ABREAST)
 
-    # Higher orders keep too much state to hold many fits at once.
-    return either(in_turn, side_by_side) if problem.rows.k == 2 else in_turn()
+    return either(in_turn, side_by_side)
 
 
 class _SplineShape(Univariate):

@@ -108,7 +108,10 @@ def test_hard_cases_at_the_extreme_orders(rng, k):
     assert_exact(hard_cases(rng, 40, k, np.float64), k, np.float64)
 
 
-@pytest.mark.parametrize(("k", "dtype"), [(2, np.float32), (2, np.float64), (4, np.float64)])
+@pytest.mark.parametrize(
+    ("k", "dtype"),
+    [(1, np.float64), (2, np.float32), (2, np.float64), (3, np.float32), (4, np.float64)],
+)
 def test_accelerator_kernels(rng, k, dtype):
     with parallel_kernels(True), jax.enable_x64(dtype == np.float64):
         assert_exact(hard_cases(rng, 40, k, dtype), k, dtype, size=500)
