@@ -1,0 +1,66 @@
+"""How often an accelerator's host would wait: seldom, however hard the data."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxshape as js
+from benchmarks.loops import round_trips
+from jaxshape._base.dispatch import parallel_kernels
+
+ROWS = 1000
+
+
+@pytest.fixture(autouse=True)
+def _on_the_parallel_kernels(float32):
+    with parallel_kernels(True):
+        yield
+
+
+def easy_and_hard(rng, n):
+    """A batch waits for its slowest member, so a bound on the batch holds for each."""
+    x, noise, even = rng.random(n), rng.normal(size=n), np.arange(n) / n
+    clusters = rng.choice(rng.random(8), n) + 1e-4 * x
+    samples = [
+        (x, np.sin(6 * x) + 0.1 * noise),
+        (x, np.sin(6 * x) + 1e-4 * noise),
+        (x, np.sin(6 * x)),
+        (x, np.exp(20 * x)),
+        (even, -even),
+        (even, np.where(even == even[n // 3], -50, even)),
+        (even, 1.0 * (noise > 0)),
+        (x.round(2), np.sin(6 * x).round(1)),
+        (clusters, np.sin(6 * clusters) + 0.1 * noise),
+        (x, np.sin(6 * x) + 0.1 * rng.standard_cauchy(n)),
+    ]
+    return np.float32(samples).swapaxes(0, 1)
+
+
+def test_a_projection_and_a_known_L_never_wait(rng):
+    def work(x, y):
+        return js.project.isotonic(y), js.fit(x, y, L=3)(np.linspace(0, 1, 10**4))
+
+    assert round_trips(jax.vmap(work), *easy_and_hard(rng, ROWS)) == 0
+
+
+@pytest.mark.parametrize(
+    ("select", "n"), [(js.Mean(), ROWS), (js.Mean(), 10 * ROWS), (js.MedianOfMeans(), ROWS)], ids=str
+)
+def test_the_path_takes_a_logarithmic_number_of_rounds(rng, select, n):
+    fit = functools.partial(js.fit, shape=js.Monotone("increasing"), select=select)
+    assert round_trips(jax.vmap(fit), *easy_and_hard(rng, n)) <= 2 * np.log2(n) + 4
+
+
+def test_a_convex_fit_takes_a_logarithmic_number_of_steps_for_all_its_candidates(rng):
+    select = js.Mean(np.sinh(np.linspace(-2, 12, 16)))
+    fit = functools.partial(js.fit, shape=js.Convex("convex"), select=select)
+    # One search serves the candidates, and another the refit.
+    assert round_trips(jax.vmap(fit), *easy_and_hard(rng, ROWS)) <= 2 * 3 * np.log2(ROWS)
+
+
+def test_an_additive_fit_waits_some_hundreds_of_times(rng):
+    x, y = easy_and_hard(rng, ROWS)
+    other = rng.random(x.shape, np.float32)
+    assert round_trips(jax.vmap(js.fit), np.stack([x, other], axis=2), y + other**2) <= 1500
