@@ -76,9 +76,8 @@ def student_t(df: float = 3, scale: float = 0.1) -> Noise:
 
 def _signed_exponentials(key: PRNGKeyArray, x: Array) -> tuple[Array, Array]:
     sign_key, size_key = jax.random.split(key)
-    return jax.random.rademacher(sign_key, x.shape[:1]), jax.random.exponential(
-        size_key, x.shape[:1]
-    )
+    signs = jax.random.rademacher(sign_key, x.shape[:1]).astype(float)
+    return signs, jax.random.exponential(size_key, x.shape[:1])
 
 
 @dataclasses.dataclass(frozen=True)

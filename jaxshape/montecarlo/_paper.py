@@ -39,7 +39,8 @@ class _Sine:
 
 class _Hinges(_Steps):
     def __call__(self, x: Array) -> Array:
-        hinges = jnp.maximum(x[..., None] - jnp.arange(1, self.m) / self.m, 0)
+        kinks = jnp.arange(1, self.m, dtype=float) / self.m
+        hinges = jnp.maximum(x[..., None] - jnp.expand_dims(kinks, range(jnp.ndim(x))), 0)
         return hinges.sum(axis=-1) - x + self.beta * x**2
 
 

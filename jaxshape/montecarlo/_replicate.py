@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.status import Status
-from jaxshape.montecarlo._scenario import Draw, Scenario, replication_keys
+from jaxshape.montecarlo._scenario import Draw, Scenario, as_floats, replication_keys
 
 # Arrays by name, with a row for each replication. `"data"` summarises the draw. Estimator i has
 # `"i.risk"`, `"i.L"` and `"i.status"`, and its statistic j is `"i.j"`.
@@ -72,7 +72,7 @@ class Assessor:
     def _traced(self, drawn: Draw, **options: Array) -> tuple[Any, Array]:
         try:
             fit = self.estimator(*drawn.data, **options)
-            predictions = jnp.asarray(fit(drawn.points))
+            predictions = as_floats(fit(drawn.points))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"JAX cannot trace estimator {self.name!r}. "
@@ -94,6 +94,11 @@ class Plan:
     estimators: tuple[tuple[str, Any], ...]
     statistics: tuple[tuple[str, Callable[..., Any]], ...]
     test_points: int
+
+    def shared_inputs(self, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The arguments of `draw` that follow the replication's number."""
+        quantiles = self.scenario._quantiles(replication_keys(seed, 0, 0)[0], self.test_points)
+        return seed, None if quantiles is None else np.asarray(quantiles)
 
     def assessors(self) -> list[tuple[Assessor, dict[str, np.ndarray]]]:
         """For each estimator, its second stage and the options with which to call that."""

@@ -57,14 +57,20 @@ def _strata(key: PRNGKeyArray, n: int, test_points: int) -> Float[Array, " m"]:
     """
     needed = max((4 * n * n * test_points) ** (1 / 3), math.sqrt(n * test_points / 2))
     m = min(math.ceil(needed), test_points)
-    return (jnp.arange(m) + jax.random.uniform(key, (m,))) / m
+    return (jnp.arange(m, dtype=float) + jax.random.uniform(key, (m,))) / m
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     values = jnp.asarray(values)
     if values.shape != shape:
         raise ValueError(f"{name} must return shape {shape}, but returned shape {values.shape}.")
-    return values
+    return as_floats(values)
+
+
+def as_floats(values: ArrayLike) -> Array:
+    """Integers and booleans become floats, since JAX may be set not to promote them."""
+    values = jnp.asarray(values)
+    return values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(float)
 
 
 @dataclasses.dataclass(frozen=True)
