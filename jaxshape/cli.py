@@ -20,6 +20,7 @@ from jaxshape._base.version import __version__
 from jaxshape.estimators._auto import Auto
 from jaxshape.estimators._density import fit_density
 from jaxshape.estimators._fit import fit
+from jaxshape.montecarlo._cluster import join_processes
 from jaxshape.montecarlo._scenario import DensityScenario, Scenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.montecarlo._study import Study
@@ -234,7 +235,7 @@ def _start_jax(options: argparse.Namespace) -> Mesh:
     jax.config.update("jax_enable_x64", options.precision == "float64")
     jax.config.update("jax_num_cpu_devices", options.devices or cores)
     if options.distributed:
-        jax.distributed.initialize()
+        join_processes()
     if (options.devices or 0) > jax.local_device_count():
         raise ValueError(
             f"--devices is {options.devices}, but there are {jax.local_device_count()}."
