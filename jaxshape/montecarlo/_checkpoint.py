@@ -1,8 +1,10 @@
 """A folder of finished chunks. Each is a file of its own, which is written once."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,14 +40,36 @@ class Checkpoint:
                 header, records = read_archive(path)
             except DamagedFileError as error:
                 message = f"Ignoring a chunk, which is computed again if it is missing: {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                warnings.warn(message, RuntimeWarning, stacklevel=5)
                 continue
             if header.get("kind") != _KIND:
                 raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")
             self._check(header["settings"])
             yield Chunk(header["n"], header["start"], records)
 
-    def save(self, chunk: Chunk) -> None:
+    @contextlib.contextmanager
+    def writer(self) -> Iterator[Callable[[Chunk], None]]:
+        """A function that saves a chunk on another thread, while the caller goes on to the next.
+
+        A failure is raised by the following call, or on leaving the context.
+        """
+        writing: list[Future[None]] = []
+
+        def finish() -> None:
+            if writing:
+                writing.pop().result()
+
+        def save(chunk: Chunk) -> None:
+            finish()
+            writing.append(thread.submit(self._save, chunk))
+
+        with ThreadPoolExecutor(1) as thread:
+            try:
+                yield save
+            finally:
+                finish()
+
+    def _save(self, chunk: Chunk) -> None:
         header = {"kind": _KIND, "settings": self._settings, "n": chunk.n, "start": chunk.start}
         path = self.folder / f"n{chunk.n}-r{chunk.start:010}.npz"
         try:

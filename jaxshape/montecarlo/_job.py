@@ -1,22 +1,25 @@
-"""Running ranges of replications in chunks, whose length adapts to the devices' speed."""
+"""Running ranges of replications: batches keep the devices busy, and are gathered into chunks."""
 
 import time
+import warnings
 from collections.abc import Iterator
 
+import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxshape._base.floats import working_dtype
 from jaxshape.montecarlo._checkpoint import Chunk
+from jaxshape.montecarlo._cluster import least_of_all
 from jaxshape.montecarlo._describe import describe
-from jaxshape.montecarlo._replicate import Plan
-from jaxshape.montecarlo._runner import Runner
-from jaxshape.montecarlo._scenario import replication_keys
+from jaxshape.montecarlo._memory import choose_layout, is_out_of_memory
+from jaxshape.montecarlo._replicate import Plan, Records
+from jaxshape.montecarlo._runner import Runner, Stages
 
-# A chunk lasts a twentieth of the time so far, within these seconds. That is all a kill can lose.
+# A chunk lasts a twentieth of the time so far, within these seconds, and ends with a whole batch.
 _SHORTEST, _LONGEST = 0.5, 30.0
-_MOST_STRIDES = 1 << 14
+# Where the length of a batch can vary, as on a CPU, a chunk is about this many of them.
+_BATCHES_IN_A_CHUNK = 4
 
 
 class Job:
@@ -32,32 +35,62 @@ class Job:
         self.plan, self.mesh, self._chunk, self._memory = plan, mesh, chunk, memory
         self._most = min(chunk or replications, replications)
         self.settings = dict(_describe_plan(plan)) | {"key": str(seed.tolist())}
-        quantiles = plan.scenario._quantiles(replication_keys(seed, 0, 0)[0], plan.test_points)
-        self._shared = seed, None if quantiles is None else np.asarray(quantiles)
+        self._shared = plan.shared_inputs(seed)
         self._began = time.perf_counter()
 
     def run(self, n: int, start: int, stop: int) -> Iterator[Chunk]:
         """Replications `start` to `stop` of size n, as they finish."""
-        runner = Runner(self.plan, n, self.mesh, self._most, self._memory, *self._shared)
-        stride = runner.layout.stride
-        count = self._chunk or stride
+        stages = Stages.of(self.plan, n, self._shared)
+        layout = choose_layout(stages, self.mesh, self._most, self._memory)
         while start < stop:
-            count = min(count, stop - start)
-            before = time.perf_counter()
-            records = runner(start, start + count)
-            spent = time.perf_counter() - before
-            yield Chunk(n, start, records)
-            start += count
-            count = self._chunk or stride * self._strides(count / stride, spent)
+            try:
+                for chunk in self._chunks(Runner(stages, layout), n, start, stop):
+                    yield chunk
+                    start = chunk.stop
+            except jax.errors.JaxRuntimeError as error:
+                # Other processes would not learn of the failure, and so could not follow.
+                if layout.width == 1 or self.mesh.is_multi_process or not is_out_of_memory(error):
+                    raise
+                warnings.warn(
+                    f"A device ran out of memory with {layout.width} replications side by side, "
+                    "so the study goes on with half as many. To avoid this, give a lower memory=.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                layout = layout._replace(width=layout.width // 2)
 
-    def _strides(self, last: float, spent: float) -> int:
-        """The length of the next chunk, from that of the last and the seconds it took."""
-        wanted = np.clip((time.perf_counter() - self._began) / 20, _SHORTEST, _LONGEST)
-        strides = np.int32(np.clip(last * wanted / max(spent, 1e-6), 1, _MOST_STRIDES))
-        # Clocks differ, but every process must make the same calls.
-        return int(
-            multihost_utils.broadcast_one_to_all(strides) if self.mesh.is_multi_process else strides
-        )
+    def _chunks(self, runner: Runner, n: int, start: int, stop: int) -> Iterator[Chunk]:
+        batches, end, opened = [], start, time.perf_counter()
+        for records in self._batches(runner, start, stop):
+            batches.append(records)
+            end += len(records["data"])
+            is_late = time.perf_counter() - opened >= self._chunk_seconds()
+            if end == stop or (end - start == self._chunk if self._chunk else is_late):
+                joined = {name: np.concatenate([b[name] for b in batches]) for name in records}
+                yield Chunk(n, start, joined)
+                batches, start, opened = [], end, time.perf_counter()
+
+    def _batches(self, runner: Runner, start: int, stop: int) -> Iterator[Records]:
+        """Each batch is begun before the last is collected, so the devices always have work."""
+        layout, began = runner.layout, time.perf_counter()
+        steps = layout.steps if self._chunk else 1
+        first, under_way = start, None
+        while first < stop:
+            end = min(first + steps * layout.stride, stop)
+            if self._chunk:
+                end = min(end, first + self._chunk - (first - start) % self._chunk)
+            begun = runner(first, end)
+            if under_way is not None:
+                yield under_way.records()
+                if steps < layout.steps:
+                    pace = (first - start) / layout.stride / max(time.perf_counter() - began, 1e-6)
+                    wanted = pace * self._chunk_seconds() / _BATCHES_IN_A_CHUNK
+                    steps = least_of_all(self.mesh, int(np.clip(wanted, 1, layout.steps)))
+            first, under_way = end, begun
+        yield begun.records()
+
+    def _chunk_seconds(self) -> float:
+        return min(max((time.perf_counter() - self._began) / 20, _SHORTEST), _LONGEST)
 
 
 def _describe_plan(plan: Plan) -> Iterator[tuple[str, str]]:

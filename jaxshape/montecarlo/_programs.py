@@ -1,7 +1,6 @@
 """A stage of a replication as a program for every device, traced and compiled once."""
 
 import collections
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,15 +14,17 @@ from jaxtyping import Array, PyTree
 from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._base.floats import working_dtype
 from jaxshape.montecarlo._describe import describe
+from jaxshape.montecarlo._meshes import without_explicit_axes
 
 # Compiled code takes memory maps, of which a process may have only some 65,000.
 _MOST_STAGES = 48
 
 
 class Layout(NamedTuple):
-    """Where replications run: each device takes `width` side by side, for at most `steps` steps.
+    """Where replications run: each device takes `width` side by side, or `steps` one after another.
 
-    An array of results has axes (steps, stride, ...), and the second is spread over the devices.
+    One of the two is 1. An array of results has axes (steps, stride, ...), and the second is spread
+    over the devices.
     """
 
     mesh: Mesh
@@ -38,66 +39,96 @@ class Layout(NamedTuple):
     def capacity(self) -> int:
         return self.stride * self.steps
 
+    @property
+    def spread(self) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec(None, self.mesh.axis_names))
+
+    @property
+    def everywhere(self) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec())
+
     def placed(self, values: PyTree) -> PyTree:
         """Host values on every device. All processes hold the same, so each fills its own."""
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
 
         def place(value: Any) -> Array:
-            return jax.make_array_from_callback(np.shape(value), everywhere, lambda _: value)
+            return jax.make_array_from_callback(np.shape(value), self.everywhere, lambda _: value)
 
         return jax.tree.map(place, values)
+
+
+class MemoryUse(NamedTuple):
+    """A program's bytes on each device."""
+
+    output: int
+    scratch: int
 
 
 class Stage:
     """`function(own, *shared)`, where `own` is one replication's input."""
 
     def __init__(self, function: Callable[..., PyTree], forms: tuple[PyTree, ...]) -> None:
-        self._function = jax.jit(lambda *arguments: function(*arguments))
-        self._traced = self._function.trace(*forms)
-        self._program: tuple[Layout, Callable[..., PyTree]] | None = None
-        self._scratch: dict[Any, int] = {}
-        self.output = jax.eval_shape(self._function, *forms)
+        jitted = jax.jit(lambda *arguments: function(*arguments))
+        self._function, self._forms = without_explicit_axes(jitted, forms), forms
+        self._program: tuple[Layout, jax.stages.Compiled] | None = None
+        self._memory: dict[Layout, MemoryUse] = {}
+        self.output = jax.eval_shape(jitted, *forms)
 
-    def scratch_bytes(self, device: Any) -> int:
-        if device not in self._scratch:
-            with jax.default_device(device):
-                analysis = self._traced.lower().compile().memory_analysis()
-            self._scratch[device] = analysis.temp_size_in_bytes
-        return self._scratch[device]
+    def program(self, layout: Layout) -> jax.stages.Compiled:
+        """From `(count, own, *shared)` to the results of the first `count` replications or more.
 
-    def run(self, layout: Layout, count: Array, own: PyTree, *shared: PyTree) -> PyTree:
-        """The first `count` replications. It is an argument, so any number share the program."""
+        The count is an argument, so any number share the program.
+        """
         if self._program is None or self._program[0] != layout:
-            spread, same = PartitionSpec(None, layout.mesh.axis_names), PartitionSpec()
-            sharded = jax.shard_map(
-                functools.partial(self._on_one_device, layout),
-                mesh=layout.mesh,
-                in_specs=(same, spread, same),
-                out_specs=spread,
-                check_vma=False,
-            )
-            self._program = layout, jax.jit(sharded).lower(count, own, shared).compile()
-        return self._program[1](count, own, shared)
+            self._program = layout, self._compile(layout)
+        return self._program[1]
 
-    def _on_one_device(self, layout: Layout, count: Array, own: PyTree, shared: PyTree) -> PyTree:
-        def one(row: PyTree) -> PyTree:
-            return self._function(row, *shared)
+    def memory(self, layout: Layout) -> MemoryUse:
+        if layout not in self._memory:
+            sizes: Any = self.program(layout).memory_analysis()
+            self._memory[layout] = MemoryUse(sizes.output_size_in_bytes, sizes.temp_size_in_bytes)
+        return self._memory[layout]
 
-        def side_by_side(step: Array) -> PyTree:
-            if layout.width == 1:
-                return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[step, 0], own)))
-            return jax.vmap(one)(jax.tree.map(lambda a: a[step], own))
+    def side_by_side(self, own: PyTree, *shared: PyTree) -> PyTree:
+        """An accelerator's whole program. It has no loop, so it writes each result only once."""
+        rows = jax.tree.map(lambda a: a[0], own)
+        results = jax.vmap(lambda row: self._function(row, *shared))(rows)
+        return jax.tree.map(lambda a: a[None], results)
 
+    def _one_by_one(self, layout: Layout, count: Array, own: PyTree, *shared: PyTree) -> PyTree:
         def record(step: Array, results: PyTree) -> PyTree:
-            return jax.tree.map(lambda all, new: all.at[step].set(new), results, side_by_side(step))
+            result = self._function(jax.tree.map(lambda a: a[step, 0], own), *shared)
+            return jax.tree.map(lambda all, new: all.at[step].set(new[None]), results, result)
 
         blank = jax.tree.map(
-            lambda form: jnp.zeros((layout.steps, layout.width, *form.shape), form.dtype),
-            self.output,
+            lambda form: jnp.zeros((layout.steps, 1, *form.shape), form.dtype), self.output
         )
-        first = lax.axis_index(layout.mesh.axis_names) * layout.width
+        first = lax.axis_index(layout.mesh.axis_names)
         steps = (count - first + layout.stride - 1) // layout.stride
         return lax.fori_loop(jnp.int32(0), steps, record, blank)
+
+    def _compile(self, layout: Layout) -> jax.stages.Compiled:
+        def on_one_device(count: Array, *inputs: PyTree) -> PyTree:
+            if layout.width == 1:
+                return self._one_by_one(layout, count, *inputs)
+            return self.side_by_side(*inputs)
+
+        def spread(form: Any) -> jax.ShapeDtypeStruct:
+            shape = layout.steps, layout.stride, *form.shape
+            return jax.ShapeDtypeStruct(shape, form.dtype, sharding=layout.spread)
+
+        def same(form: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(form.shape, form.dtype, sharding=layout.everywhere)
+
+        own, *shared = self._forms
+        inputs = same(np.int32(0)), jax.tree.map(spread, own), *jax.tree.map(same, shared)
+        sharded = jax.shard_map(
+            on_one_device,
+            mesh=layout.mesh,
+            in_specs=jax.tree.map(lambda form: form.sharding.spec, inputs),
+            out_specs=layout.spread.spec,
+            check_vma=False,
+        )
+        return jax.jit(sharded, out_shardings=layout.spread).lower(*inputs).compile()
 
 
 # Recently used stages, oldest first.

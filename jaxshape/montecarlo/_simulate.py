@@ -1,5 +1,6 @@
 """Monte Carlo studies: any number of replications, on all devices, resumable."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ from jaxshape.montecarlo._checkpoint import Checkpoint
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._ledger import Ledger
+from jaxshape.montecarlo._meshes import no_mesh_set, read_mesh
 from jaxshape.montecarlo._progress import progress_bar
 from jaxshape.montecarlo._replicate import Plan
 from jaxshape.montecarlo._scenario import Scenario, read_seed
@@ -53,10 +55,11 @@ def simulate(
         key: An int or a JAX key.
         statistics: By name: traceable functions `(fit, x, y)` whose results are to be recorded.
         test_points: The risk is at least as exact as the mean over this many fresh points.
-        mesh: The devices to use. The default is all of them, in all processes.
+        mesh: The devices to use. The default is those of `jax.set_mesh`, or else all of them, in
+            all processes.
         chunk: The most replications in one call to the devices. The default adapts to their speed.
-        memory: The bytes that each device may use. The default is a quarter of an accelerator's
-            memory, or 1 GiB on a CPU.
+        memory: The bytes that each device may use. The default is nine tenths of what is free on an
+            accelerator, or 1 GiB on a CPU.
         checkpoint: A folder in which to save each chunk, and from which to resume.
         progress: Whether to show a progress bar.
 
@@ -69,40 +72,46 @@ def simulate(
     for name, count in ("replications", replications), ("chunk", chunk), ("memory", memory):
         if count is not None or name == "replications":
             check_count(name, count, 1)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    mesh = Mesh(
-        np.array(jax.devices()) if mesh is None else mesh.devices.ravel(), ("replications",)
-    )
-    job = Job(plan, read_seed(key), mesh, replications, chunk, memory)
-    ledger = Ledger(sizes, replications)
-    saved = (
-        None
-        if checkpoint is None
-        else Checkpoint(Path(checkpoint), job.settings | {"sizes": str(sizes)})
-    )
-    if saved is not None:
+    mesh = read_mesh(mesh)
+    with no_mesh_set():
+        job = Job(plan, read_seed(key), mesh, replications, chunk, memory)
+        study = _run(job, sizes, replications, checkpoint, progress).study(plan)
+    _warn_of_failures(study, plan)
+    return study
+
+
+def _run(
+    job: Job,
+    sizes: tuple[int, ...],
+    replications: int,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+) -> Ledger:
+    ledger, saved = Ledger(sizes, replications), None
+    if checkpoint is not None:
+        saved = Checkpoint(Path(checkpoint), job.settings | {"sizes": str(sizes)})
         _resume(saved, ledger, job)
-    leads = jax.process_index() == mesh.devices.flat[0].process_index
-    with progress_bar(
-        total=ledger.done.size,
-        initial=int(ledger.done.sum()),
-        unit="rep",
-        disable=not (progress and leads),
-    ) as bar:
+    leads = jax.process_index() == job.mesh.devices.flat[0].process_index
+    with (
+        saved.writer() if saved is not None and leads else contextlib.nullcontext() as save,
+        progress_bar(
+            total=ledger.done.size,
+            initial=int(ledger.done.sum()),
+            unit="rep",
+            disable=not (progress and leads),
+        ) as bar,
+    ):
         for n in sizes:
             bar.set_description(f"n = {n}")
             for gap in ledger.gaps(n):
                 for finished in job.run(n, *gap):
                     ledger.add(finished)
-                    if saved is not None and leads:
-                        saved.save(finished)
+                    if save is not None:
+                        save(finished)
                     bar.update(finished.stop - finished.start)
-    if saved is not None and mesh.is_multi_process:
+    if saved is not None and job.mesh.is_multi_process:
         multihost_utils.sync_global_devices("the last chunk is saved")
-    study = ledger.study(plan)
-    _warn_of_failures(study, plan)
-    return study
+    return ledger
 
 
 def _read_plan(scenario: Any, estimators: Any, statistics: Any, test_points: int) -> Plan:

@@ -1,5 +1,6 @@
 import errno
 import functools
+import itertools
 import os
 import shutil
 import subprocess
@@ -89,9 +90,11 @@ def test_a_torn_file_is_reported_and_computed_again(tmp_path, computed, kept):
     assert computed == [(0, 1), (20, 23)]
 
 
-def test_a_failing_write_stops_the_run_and_loses_nothing_saved(tmp_path, monkeypatch, computed):
+def test_a_failing_write_stops_the_run_and_loses_nothing_saved(tmp_path, monkeypatch):
+    writes = itertools.count(1)
+
     def fill_up(_):
-        if len(computed) > 2:
+        if next(writes) > 2:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:

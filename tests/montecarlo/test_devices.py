@@ -58,7 +58,8 @@ if sys.platform == "linux":
     subprocess.run([sys.executable, "-c", program], check=True, timeout=200)
 
 
-def test_two_processes_share_a_study_and_its_checkpoint(tmp_path):
+def in_two_processes(calls):
+    """Each has two devices, and its rank in `sys.argv[1]`."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -74,10 +75,6 @@ runtime.make_gloo_tcp_collectives = functools.partial(
 )
 assert jax.device_count() == 4
 """
-    calls = f"""
-study(replications=9, checkpoint={str(tmp_path / "saved")!r})
-np.save({str(tmp_path)!r} + "/" + sys.argv[1], study(checkpoint={str(tmp_path / "saved")!r}))
-"""
     program = PROGRAM.format(devices=2, setup=setup, calls=calls)
     processes = [subprocess.Popen([sys.executable, "-c", program, rank]) for rank in "01"]
     try:
@@ -85,6 +82,29 @@ np.save({str(tmp_path)!r} + "/" + sys.argv[1], study(checkpoint={str(tmp_path / 
     finally:
         for process in processes:
             process.kill()
+
+
+def test_two_processes_with_different_memory_agree_on_their_batches(tmp_path):
+    in_two_processes(f"""
+from jaxshape._base.dispatch import parallel_kernels
+from tests.montecarlo.cheap import run
+risks = []
+for wide in False, True:
+    with parallel_kernels(wide):
+        memory = [10**9, 2 * 10**5][int(sys.argv[1])]
+        risks.append(run(sizes=[20], replications=50, memory=memory).mse["mean"])
+np.save({str(tmp_path)!r} + "/" + sys.argv[1], risks)
+""")
+    expected = run(sizes=[20], replications=50).mse["mean"]
+    for rank in "01":
+        assert_allclose(np.load(tmp_path / f"{rank}.npy"), [expected, expected], rtol=1e-12)
+
+
+def test_two_processes_share_a_study_and_its_checkpoint(tmp_path):
+    in_two_processes(f"""
+study(replications=9, checkpoint={str(tmp_path / "saved")!r})
+np.save({str(tmp_path)!r} + "/" + sys.argv[1], study(checkpoint={str(tmp_path / "saved")!r}))
+""")
     for rank in "01":
         assert_allclose(np.load(tmp_path / f"{rank}.npy"), study(), rtol=1e-12)
     # One process can carry on what two began.
