@@ -43,7 +43,7 @@ def show_profile(name, reading, rows):
 def table_rows(hard):
     """Each row's name, work and kind of data."""
     kinds = {"": USUAL} | ({f", {kind}": data for kind, data in HARD.items()} if hard else {})
-    for name, work in WORKLOADS.items():
+    for name, work in WORKLOADS:
         for suffix, data in kinds.items():
             yield f"{name}, n = {work.n * data.times_n:,}{suffix}", work, data
 

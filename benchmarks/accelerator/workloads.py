@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshape as js
+from jaxshape.montecarlo._replicate import Plan
+from jaxshape.montecarlo._runner import Stages
+from jaxshape.montecarlo._scenario import read_seed
 
 BATCH = 16
+_TEST_POINTS = js.simulate.__kwdefaults__["test_points"]
 
 
 def _unchanged(values):
@@ -61,15 +65,63 @@ class Fits:
         return [(jax.vmap(self.function), x, y.astype(np.float32))]
 
 
+@dataclasses.dataclass(frozen=True)
+class Replications:
+    """A batch of `simulate` with the default fit, as the programs that an accelerator runs.
+
+    With `fits=False` a fit that was made beforehand stands in, which leaves the draw, the
+    predictions and the risk.
+    """
+
+    scenario: js.Scenario
+    n: int
+    fits: bool = True
+
+    def programs(self, data):
+        scenario, n = self._scenario_of(data), self.n * data.times_n
+        estimator = js.fit if self.fits else _standing_in(js.fit(*scenario.replication(n, 0), L=3))
+        plan = Plan(scenario, (("ours", estimator),), (), _TEST_POINTS)
+        stages = Stages.of(plan, n, plan.shared_inputs(read_seed(0)))
+        draw = stages.draw.side_by_side, np.arange(BATCH, dtype=np.int32)[None], *stages.shared
+        drawn, _ = jax.jit(draw[0])(*draw[1:])
+        return [draw, (stages.assess[0].side_by_side, drawn, stages.options[0])]
+
+    def _scenario_of(self, data):
+        def design(key, shape):
+            return data.design(jax.random.uniform(key, shape))
+
+        def noise(key, x):
+            return 0.1 * data.errors(jax.random.normal(key, x.shape[:1]))
+
+        # `simulate` has a shorter way to the test points of a design that it knows to be uniform.
+        changes = {} if data.design is _unchanged else {"design": design}
+        return dataclasses.replace(self.scenario, noise=noise, **changes)
+
+
+def _standing_in(fit):
+    """An estimator that returns this fit, though the compiler must take it for a new one."""
+    return lambda x, y, key: jax.tree.map(lambda a: jnp.where(jnp.isnan(y[0]), 0 * a, a), fit)
+
+
 def _zigzag(x):
     return np.abs(np.abs(3 * x - 2) - 1)
 
 
-WORKLOADS = {
-    "isotonic": Fits(lambda x, y: js.project.isotonic(y), lambda x: 3 * np.sort(x), 10_000),
-    "default": Fits(js.fit, _zigzag, 10_000),
-    "low-noise": Fits(js.fit, lambda x: np.sin(6 * x), 2000, noise=1e-4),
-    "median": Fits(functools.partial(js.fit, select=js.MedianOfMeans()), _zigzag, 10_000),
-    "convex": Fits(functools.partial(js.fit, shape=js.Convex()), lambda x: np.sin(8 * x - 4), 2000),
-    "additive": Fits(js.fit, lambda x: _zigzag(x[..., 0]) - _zigzag(x[..., 1]), 2000, (2,)),
-}
+_ONE_COLUMN, _TWO_COLUMNS = js.scenarios.univariate1(), js.scenarios.additive1()
+WORKLOADS = [
+    ("isotonic", Fits(lambda x, y: js.project.isotonic(y), lambda x: 3 * np.sort(x), 10_000)),
+    ("default", Fits(js.fit, _zigzag, 10_000)),
+    ("low-noise", Fits(js.fit, lambda x: np.sin(6 * x), 2000, noise=1e-4)),
+    ("median", Fits(functools.partial(js.fit, select=js.MedianOfMeans()), _zigzag, 10_000)),
+    (
+        "convex",
+        Fits(functools.partial(js.fit, shape=js.Convex()), lambda x: np.sin(8 * x - 4), 2000),
+    ),
+    ("additive", Fits(js.fit, lambda x: _zigzag(x[..., 0]) - _zigzag(x[..., 1]), 2000, (2,))),
+    ("simulate, one column", Replications(_ONE_COLUMN, 10_000)),
+    ("simulate, two columns", Replications(_TWO_COLUMNS, 2000)),
+    ("draw and risk alone, one column", Replications(_ONE_COLUMN, 200, fits=False)),
+    ("draw and risk alone, one column", Replications(_ONE_COLUMN, 10_000, fits=False)),
+    ("draw and risk alone, two columns", Replications(_TWO_COLUMNS, 200, fits=False)),
+    ("draw and risk alone, two columns", Replications(_TWO_COLUMNS, 10_000, fits=False)),
+]
