@@ -19,7 +19,7 @@ def least_of_all(mesh: Mesh, value: int) -> int:
     if not mesh.is_multi_process:
         return value
     spread = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    values = jax.make_array_from_callback((mesh.size,), spread, lambda _: np.int32([value]))
+    values = jax.make_array_from_callback((mesh.size,), spread, lambda _: np.full(1, value, "i4"))
     return int(jax.jit(jnp.min, out_shardings=NamedSharding(mesh, PartitionSpec()))(values))
 
 

@@ -19,7 +19,7 @@ from jaxshape.montecarlo._runner import Runner, Stages
 # A chunk lasts a twentieth of the time so far, within these seconds, and ends with a whole batch.
 _SHORTEST, _LONGEST = 0.5, 30.0
 # Where the length of a batch can vary, as on a CPU, a chunk is about this many of them.
-_BATCHES_IN_A_CHUNK = 4
+_BATCHES_IN_A_CHUNK = 2
 
 
 class Job:
@@ -83,9 +83,10 @@ class Job:
             if under_way is not None:
                 yield under_way.records()
                 if steps < layout.steps:
+                    # This understates the pace, since the latest batch is not counted as done.
                     pace = (first - start) / layout.stride / max(time.perf_counter() - began, 1e-6)
                     wanted = pace * self._chunk_seconds() / _BATCHES_IN_A_CHUNK
-                    steps = least_of_all(self.mesh, int(np.clip(wanted, 1, layout.steps)))
+                    steps = least_of_all(self.mesh, int(np.clip(wanted, steps, layout.steps)))
             first, under_way = end, begun
         yield begun.records()
 

@@ -71,4 +71,4 @@ def _off_the_mesh(array: jax.Array) -> Any:
     if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return np.asarray(array)
     words = np.asarray(jax.random.key_data(array))
-    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+    return jax.random.wrap_key_data(jax.device_put(words), impl=jax.random.key_impl(array))

@@ -46,7 +46,7 @@ class Batch(NamedTuple):
     def records(self) -> Records:
         """Wait for them."""
         return {
-            name: np.asarray(a).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[: self.size].copy()
+            name: np.asarray(a).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[: self.size]
             for name, a in self.arrays.items()
         }
 
