@@ -1,6 +1,5 @@
 """Sorting and searching, several times faster on a CPU than XLA's comparison sort."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +13,8 @@ from jaxshape._base.scans import cumsum, either, indices, take
 
 # From this many, a table repays the time that it takes to compile.
 _MANY_QUERIES = 1 << 13
+# Below this many, an accelerator's unrolled search does not.
+_FEW_QUERIES = 1 << 11
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -119,22 +120,32 @@ def argsort(values: Float[Array, " n"]) -> Int[Array, " n"]:
 def count_below(ordered: Float[Array, " n"], queries: Float[Array, "*q"]) -> Int[Array, "*q"]:
     """How many of the sorted values are less than each query: `searchsorted`, without branches."""
     ordered, queries = lax.stop_gradient((ordered, jnp.asarray(queries)))
-    n = len(ordered)
+    if queries.size < _FEW_QUERIES:
+        return _bisect(ordered, queries)
+    return either(lambda: _bisect(ordered, queries), lambda: _search_widely(ordered, queries))
 
-    def refine(levels: Array | int, level: Array, count: Array) -> Array:
+
+def _search_widely(ordered: Array, queries: Array) -> Array:
+    """For an accelerator: seven probes a step, as they hit its cache and each step costs a pass."""
+    count = jnp.zeros_like(queries, jnp.int32)
+    for bits in range(len(ordered).bit_length(), 0, -3):
+        stride = 1 << max(bits - 3, 0)
+        probes = (take(ordered, count + (k - 1)) for k in range(stride, 1 << bits, stride))
+        count += stride * sum((probe < queries).astype(jnp.int32) for probe in probes)
+    return jnp.minimum(count, len(ordered))
+
+
+def _bisect(ordered: Array, queries: Array) -> Array:
+    n = len(ordered)
+    start, levels = jnp.zeros_like(queries, jnp.int32), jnp.int32(n.bit_length())
+    if queries.size >= max(n // 2, _MANY_QUERIES):
+        start, levels = _head_start(ordered, queries)
+
+    def refine(level: Array, count: Array) -> Array:
         trial = jnp.minimum(count + (1 << (levels - 1 - level)), n)
         return jnp.where(take(ordered, trial - 1) < queries, trial, count)
 
-    def bisect() -> Array:
-        step, start = functools.partial(refine, n.bit_length()), jnp.zeros_like(queries, jnp.int32)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(n.bit_length()), step, start)
-
-    def from_table() -> Array:
-        start, levels = _head_start(ordered, queries)
-        return lax.fori_loop(jnp.int32(0), levels, functools.partial(refine, levels), start)
-
-    # The table leaves a loop of unknown length, at each step of which an accelerator would wait.
-    return either(from_table, bisect) if queries.size >= max(n // 2, _MANY_QUERIES) else bisect()
+    return lax.fori_loop(jnp.int32(0), levels, refine, start)
 
 
 def _head_start(ordered: Array, queries: Array) -> tuple[Array, Array]:
