@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxshape._base.floats import is_emulated
 from jaxshape._base.reading import Numbers, is_traced
+
+_ON_TPU = (
+    "On a TPU, float64 has only the range of float32. Rescale the data, or use another device."
+)
 
 
 def check_option(name: str, value: Any, allowed: Collection[str]) -> None:
@@ -55,7 +60,7 @@ def check_finite(name: str, values: Numbers, used: Any, dtype: DTypeLike) -> Non
     if is_traced(values, used):
         return
     size = np.abs(np.asarray(values))
-    if (size <= float(np.finfo(dtype).max)).all():
+    if (size <= _largest(dtype)).all():
         return
     _refuse(
         name,
@@ -65,25 +70,33 @@ def check_finite(name: str, values: Numbers, used: Any, dtype: DTypeLike) -> Non
     )
     _refuse(
         name,
-        (size > float(np.finfo(dtype).max)) & np.asarray(used),
+        (size > _largest(dtype)) & np.asarray(used),
         f"too large for {np.dtype(dtype)}",
-        "Rescale it, or call jax.config.update('jax_enable_x64', True).",
+        _ON_TPU
+        if is_emulated(dtype)
+        else "Rescale it, or call jax.config.update('jax_enable_x64', True).",
     )
 
 
 def check_parameter(name: str, values: Numbers, dtype: DTypeLike) -> None:
     """Raise unless concrete values of L, or candidates for it, are finite in `dtype`."""
-    if not is_traced(values):
-        bad = ~(np.abs(np.asarray(values)) <= float(np.finfo(dtype).max))
-        _refuse(
-            name, np.atleast_1d(bad), f"NaN or infinite in {np.dtype(dtype)}", "Use finite values."
-        )
+    if is_traced(values):
+        return
+    size = np.atleast_1d(np.abs(np.asarray(values)))
+    # Asking for the device starts JAX's back end, which making a selector should not do.
+    if not (size <= _largest(np.float32)).all():
+        remedy = _ON_TPU if is_emulated(dtype) else "Use finite values."
+        _refuse(name, ~(size <= _largest(dtype)), f"NaN or infinite in {np.dtype(dtype)}", remedy)
 
 
 def holds_a_value(lower: Any, upper: Any) -> Any:
     """Whether bounds, concrete or traced, admit a finite value. None stands for no bound."""
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _largest(dtype: DTypeLike) -> float:
+    return float(np.finfo(np.float32 if is_emulated(dtype) else dtype).max)
 
 
 def _first(bad: np.ndarray) -> int | tuple[int, ...]:

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
@@ -22,6 +23,9 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 State = TypeVar("State")
+
+# Whether the code being traced is inside `native`, and so will only ever run on a CPU.
+_is_native = jax.make_user_context(False)
 
 
 def named_as(model: Callable[..., Any], function: Callable[..., T]) -> Callable[..., T]:
@@ -48,17 +52,27 @@ def stored(arrays: T) -> T:
 
 def native(function: Callable[..., T]) -> Callable[..., T]:
     """Compile `function`, with all of its loops, as a single piece of machine code."""
+
+    def body(*args: Any) -> T:
+        with _is_native(True):
+            return stored(function(*stored(args)))
+
     # If a nested call ends in a large elementwise operation, XLA tries to share that among
     # threads through a routine that it does not link. So no call ends in one.
-    call = _sealed(named_as(function, lambda *args: stored(function(*stored(args)))))
+    call = _sealed(named_as(function, body))
     # XLA aborts on a call that leaves a parameter unused. The inner `stored` uses them all, and
     # the barrier stops XLA from replacing those that are constants.
     return lambda *args: call(*lax.optimization_barrier(args))
 
 
-def _unsigned(index: ArrayLike) -> Array:
-    # XLA clamps every index. An unsigned one takes one comparison and not two.
-    return lax.convert_element_type(index, jnp.uint32)
+def _start(index: ArrayLike) -> Array:
+    """The start of a slice. XLA clamps it to the array, and a negative one counts as too large."""
+    # Clamping an unsigned index takes one comparison and not two.
+    unsigned = lax.convert_element_type(index, jnp.uint32)
+    if _is_native.value:
+        return unsigned
+    # Under `vmap` a slice becomes a gather, and unsigned indices there abort the TPU's compiler.
+    return lax.min(unsigned, np.uint32(2**31 - 1)).astype(jnp.int32)
 
 
 def at(arrays: T, index: ArrayLike) -> T:
@@ -66,14 +80,19 @@ def at(arrays: T, index: ArrayLike) -> T:
 
     An index out of range, a negative one too, reads the last row.
     """
-    row = _unsigned(index)
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False), arrays)
+    row = _start(index)
+    return jax.tree.map(
+        lambda a: lax.dynamic_index_in_dim(a, row, keepdims=False, allow_negative_indices=False),
+        arrays,
+    )
 
 
 def window(arrays: T, index: ArrayLike, length: int) -> T:
     """As `at`, for `length` consecutive rows. They must all exist."""
-    first = _unsigned(index)
-    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, length), arrays)
+    first = _start(index)
+    return jax.tree.map(
+        lambda a: lax.dynamic_slice_in_dim(a, first, length, allow_negative_indices=False), arrays
+    )
 
 
 @_sealed
@@ -90,7 +109,7 @@ class Buffer(Generic[T]):
         self.arrays = arrays
 
     def __getitem__(self, index: ArrayLike) -> T:
-        row, self.arrays = _read(self.arrays, _unsigned(index))
+        row, self.arrays = _read(self.arrays, _start(index))
         return row
 
     def peek(self, index: ArrayLike) -> T:
@@ -102,16 +121,20 @@ class Buffer(Generic[T]):
 
     def write(self, index: ArrayLike, rows: T) -> None:
         """Overwrite consecutive rows from `index` on. They must all fit."""
-        first = _unsigned(index)
+        first = _start(index)
         self.arrays = jax.tree.map(
-            lambda a, new: lax.dynamic_update_slice_in_dim(a, new, first, 0), self.arrays, rows
+            lambda a, new: lax.dynamic_update_slice_in_dim(
+                a, new, first, 0, allow_negative_indices=False
+            ),
+            self.arrays,
+            rows,
         )
 
     def __setitem__(self, index: ArrayLike, values: T) -> None:
-        row = _unsigned(index)
+        row = _start(index)
         self.arrays = jax.tree.map(
             lambda a, value: lax.dynamic_update_index_in_dim(
-                a, jnp.asarray(value, a.dtype), row, 0
+                a, jnp.asarray(value, a.dtype), row, 0, allow_negative_indices=False
             ),
             self.arrays,
             values,

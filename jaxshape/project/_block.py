@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.cumulative import running
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices
@@ -115,10 +116,10 @@ def _parallel(sums: Array, weights: Array, counts: Array) -> Array:
             inside = inside & along(indices(sums.shape[j]) >= u, j, d + 1)
         totals = jnp.where(inside, jnp.stack([sums, weights])[..., None], 0)
         for j in range(d):
-            totals = lax.cumsum(totals, j + 1)
+            totals = running(lax.add, totals, j + 1)
         least = jnp.where(totals[1] > 0, totals[0] / totals[1], jnp.inf)
         for j in range(d):
-            least = lax.cummin(least, j, reverse=True)
+            least = running(lax.min, least, j, reverse=True)
         return jnp.where(inside & (least < jnp.inf), jnp.maximum(most, least), most)
 
     nothing = jnp.full((*sums.shape, m), -jnp.inf, sums.dtype)

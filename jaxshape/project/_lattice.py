@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxshape._base.cumulative import running
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import add_by_label, cumsum, indices, previous, take
 from jaxshape.project._points import Axis
@@ -20,18 +21,31 @@ def along(values: Array, axis: int, dimensions: int) -> Array:
     return values.reshape(-1, *(1,) * (dimensions - 1 - axis))
 
 
+def _scaled_down(value: Array, numerator: Array, denominator: Array) -> Array:
+    """`floor((value + 1/2) * numerator / denominator)`, exactly, for int32 in either precision.
+
+    `value` is below `denominator`, which is below 2**29, and `numerator` is at most 2**16.
+    """
+    ratio = numerator.astype(jnp.float32) / denominator.astype(jnp.float32)
+    guess = ((value.astype(jnp.float32) + 0.5) * ratio).astype(jnp.int32)
+    # A GPU's division is not exactly rounded, so the guess may be off by one. The products here may
+    # wrap around, but their difference is small, and so is exact.
+    excess = (2 * value + 1) * numerator - 2 * guess * denominator
+    return guess + (excess >= 2 * denominator).astype(jnp.int32) - (excess < 0).astype(jnp.int32)
+
+
 def _bin(x: Array, used: Array, size: Array, grain: Array, most: int) -> tuple[Array, Array, Array]:
     """One column's levels, their number, and the level of each row."""
     order, ordered, _ = Axis.of(x, used)
-    steps = jnp.round(divide(ordered - ordered[0], grain * (ordered[-1] - ordered[0])))
+    # Evenly spaced values often lie midway between two steps, where the last bit of the quotient
+    # would decide their side. So rounding turns a little past the middle.
+    steps = jnp.floor(divide(ordered - ordered[0], grain * (ordered[-1] - ordered[0])) + 0.4871)
     marks = jnp.where(grain > 0, steps, ordered)
     fresh = marks > previous(marks, -jnp.inf)
     rank = cumsum(fresh) - 1
     distinct = rank[-1] + 1
     count = jnp.minimum(distinct, size)
-    # `rank * count // distinct`, whose product may overflow. Both precisions must agree on it.
-    share = count.astype(jnp.float32) / distinct.astype(jnp.float32)
-    level = jnp.minimum(((rank.astype(jnp.float32) + 0.5) * share).astype(jnp.int32), count - 1)
+    level = _scaled_down(rank, count, distinct)
     ones = fresh.astype(x.dtype)
     means = divide(add_by_label(ones * ordered, level, most), add_by_label(ones, level, most))
     levels = take(means, jnp.minimum(indices(most), count - 1))
@@ -106,6 +120,6 @@ class Lattice(NamedTuple):
         loose = mirror(self.ramp(directions * jnp.maximum(L, 0)))
         floor, ceiling = (most - loose).min(), (least - loose).max()
         for j in range(values.ndim):
-            least, most = lax.cummax(least, j), lax.cummin(most, j, reverse=True)
+            least, most = running(lax.max, least, j), running(lax.min, most, j, reverse=True)
         middle = (jnp.maximum(least, floor + loose) + jnp.minimum(most, ceiling + loose)) / 2
         return jnp.where(known, values, mirror(middle) - ramp)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import indices
 
 
@@ -39,7 +39,7 @@ def shortest(faces: Float[Array, "n d"], bounds: Float[Array, " n"]) -> Shortest
     violated face while it stays on those that it has met, leaving any whose multiplier vanishes.
     """
     d, dtype = faces.shape[1], faces.dtype
-    eps = jnp.finfo(dtype).eps
+    eps = from_limits(dtype, lambda limits: limits.eps)
 
     def advance(search: _Search) -> _Search:
         vector, _, normals, duals = search.point

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxshape._base.floats import from_limits
 from jaxshape._base.scalar import at, window
 from jaxshape._base.scans import cumsum, indices
 from jaxshape.project import _newton, _squares
@@ -100,12 +101,16 @@ def violation(multiplier: Array, size: Array, on_trial: Array) -> Array:
     of degree k - 1 on the row's nodes. `size` bounds its terms. Where rounding hides its sign, a
     row on trial gets the least positive number.
     """
-    info = jnp.finfo(size.dtype)
+    eps = from_limits(size.dtype, lambda limits: limits.eps)
     # Below the root of the least number, a refit's squares would underflow.
-    noise = 2 * info.eps * size + info.tiny**0.5
-    doubt = jnp.where(on_trial & (multiplier >= -noise), info.tiny, 0)
+    noise = 2 * eps * size + from_limits(size.dtype, lambda limits: limits.tiny**0.5)
+    doubt = jnp.where(on_trial & (multiplier >= -noise), _least_positive(size), 0)
     return jnp.where(multiplier > noise, multiplier, doubt)
 
 
 def is_certain(violation: Array) -> Bool[Array, "..."]:
-    return violation > jnp.finfo(violation.dtype).tiny
+    return violation > _least_positive(violation)
+
+
+def _least_positive(like: Array) -> Float[Array, ""]:
+    return from_limits(like.dtype, lambda limits: limits.tiny)

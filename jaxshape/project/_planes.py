@@ -18,6 +18,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.dispatch import one_by_one
+from jaxshape._base.floats import from_limits
 from jaxshape.project._banded import times
 from jaxshape.project._interior import Iterate, Program, minimise
 from jaxshape.project._least_norm import shortest
@@ -58,7 +59,7 @@ def _reaches(x: Float[Array, "n d"]) -> Float[Array, "d n n"]:
 
 def _inverse_roots(moments: Float[Array, "d d n"]) -> Float[Array, "d d n"]:
     """For each of many small matrices, the inverse of its Cholesky factor, after a tiny ridge."""
-    d, eps = len(moments), jnp.finfo(moments.dtype).eps
+    d, eps = len(moments), from_limits(moments.dtype, lambda limits: limits.eps)
     ridge = eps * (1 + sum(moments[k, k] for k in range(d)))
     identity = jnp.broadcast_to(jnp.eye(d, dtype=moments.dtype)[..., None], moments.shape)
 
@@ -96,7 +97,8 @@ def _program(x: Array, y: Array, weights: Array, bend: Float[Array, "n n"]) -> P
         coupling = jnp.where(diagonal, jnp.sum(whitened, axis=-1, keepdims=True), -whitened)
         coupling = coupling.reshape(d * n, n)
         links = stiffness + stiffness.T
-        own = jnp.where(used, weights, 1) + (1 + eps) * links.sum(axis=1)
+        above_one = from_limits(x.dtype, lambda limits: 1 + limits.eps)
+        own = jnp.where(used, weights, 1) + above_one * links.sum(axis=1)
         schur = jnp.where(diagonal, own, -links) - times(coupling.T, coupling)
         # The matrix is symmetric, and its transpose is already laid out as LAPACK wants it.
         lower = lax.linalg.cholesky(schur.T, symmetrize_input=False)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_count, check_option
-from jaxshape._base.floats import divide, held_within
+from jaxshape._base.floats import divide, held_within, with_fewer_digits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import take
@@ -236,9 +236,7 @@ class CoordinateMonotone(WarmStarted):
             losses, status = whole.totals(Ls, jnp.where(free, directions, first), blocks)
             # The loss is level over whole ranges of one L. Rounding there must not steer the
             # search, so drop the last digits, on a scale that no change of units moves.
-            return scale * lax.reduce_precision(
-                losses / scale, info.nexp, 2 * info.nmant // 3
-            ), status
+            return scale * with_fewer_digits(losses / scale, 2 * info.nmant // 3), status
 
         factors = (1, -1) if free.any() else (1,)
         landscape = whole._replace(directions=factors, totals=totals)

@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.dispatch import by_platform
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.status import Status, flag
 
 _SEGMENTS = 10
@@ -45,7 +45,7 @@ class Whitening(NamedTuple):
         scaled = divide(x - mean, spread)
         sizes, axes = jnp.linalg.eigh((share * scaled.T) @ scaled)
         # Constant and duplicated columns leave axes along which nothing varies.
-        varies = sizes > 64 * jnp.finfo(x.dtype).eps * sizes[-1]
+        varies = sizes > from_limits(x.dtype, lambda limits: 64 * limits.eps) * sizes[-1]
         root = (axes * jnp.where(varies, lax.rsqrt(sizes), 0)) @ axes.T
         return cls(mean, spread, divide(root, spread[:, None]))
 

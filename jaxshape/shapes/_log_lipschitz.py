@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.floats import from_limits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import Runs, cumsum, following, indices, positions, previous, take
 from jaxshape._base.status import Status, flag, worst
@@ -28,7 +29,7 @@ class Exponentials(NamedTuple):
 
     def _locate(self, u: Array) -> Array:
         """The last start at or before u, or -1."""
-        finite = jnp.minimum(u, jnp.finfo(u.dtype).max)
+        finite = jnp.minimum(u, from_limits(u.dtype, lambda limits: limits.max))
         return len(self.starts) - 1 - count_below(-self.starts[::-1], -finite)
 
     def _log_height(self, piece: Array, u: Array) -> Array:
@@ -40,7 +41,8 @@ class Exponentials(NamedTuple):
         return jnp.where(piece < 0, -jnp.inf, self._log_height(piece, u))
 
     def cdf(self, x: Array) -> Array:
-        u = jnp.clip(self.direction * x, self.starts[0], jnp.finfo(x.dtype).max)
+        largest = from_limits(x.dtype, lambda limits: limits.max)
+        u = jnp.clip(self.direction * x, self.starts[0], largest)
         piece = self._locate(u)
         end, later = take((following(self.starts, jnp.inf), following(self.beyond, 0)), piece)
         rest = jnp.exp(self._log_height(piece, u)) * -jnp.expm1(-self.L * (end - u)) / self.L

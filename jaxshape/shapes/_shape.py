@@ -10,6 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxshape._base.floats import from_limits
 from jaxshape._base.padding import padded_size
 from jaxshape._base.status import Status, worst
 from jaxshape._base.units import Unit, Wide
@@ -245,4 +246,5 @@ class Shape(abc.ABC):
 def as_good_as_best(losses: Float[Array, "options *rest"]) -> Bool[Array, "options *rest"]:
     """Which options have the least loss, to rounding. Rounding must not decide a direction."""
     least = losses.min(axis=0)
-    return losses <= least + 32 * jnp.finfo(losses.dtype).eps * jnp.abs(least)
+    share = from_limits(losses.dtype, lambda limits: 32 * limits.eps)
+    return losses <= least + share * jnp.abs(least)

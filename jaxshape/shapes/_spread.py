@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxshape._base.floats import from_limits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import cumsum, maxima, take
 
@@ -32,5 +33,5 @@ def typical_L(
         return jnp.where(inner > 0, inner, jnp.where(whole > 0, whole / 2, 1))
 
     unit = math.factorial(order) * spread(y) / (2 * spread(x) ** order)
-    limit = float(jnp.finfo(unit.dtype).max) ** 0.3
+    limit = from_limits(unit.dtype, lambda limits: limits.max**0.3)
     return jnp.clip(unit, 1 / limit, limit)
