@@ -8,6 +8,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scalar import named_as, native
 
 T = TypeVar("T")
@@ -26,6 +27,7 @@ def one_by_one(function: Callable[..., T], *, scalar: bool = False) -> Callable[
     looped = custom_vmap(native(function) if scalar else function)
 
     @looped.def_vmap
+    @with_standard_promotion
     def batch(size: int, is_batched: list[Any], *args: Any) -> tuple[T, Any]:
         del size
         flags = jax.tree.leaves(is_batched)
@@ -73,6 +75,11 @@ def looped_on_cpu(function: Callable[..., T], *, scalar: bool = False) -> Callab
     """
     function = jax.jit(function)
     looped = jax.custom_jvp(by_platform(function, function, scalar=scalar))
-    # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
-    looped.defjvp(lambda at, along: (looped(*at), jax.jvp(function, at, along)[1]))
+
+    @looped.defjvp
+    @with_standard_promotion
+    def derivative(at: tuple[Any, ...], along: tuple[Any, ...]) -> tuple[T, T]:
+        # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
+        return looped(*at), jax.jvp(function, at, along)[1]
+
     return looped

@@ -27,7 +27,7 @@ def pad_rows(values: np.ndarray, size: int) -> np.ndarray:
 def trimmed(result: jax.Array, form: tuple[int, ...]) -> jax.Array:
     """The real entries of a padded last axis, in shape `form`."""
     count, shape = math.prod(form), (*result.shape[:-1], *form)
-    if is_traced(result):
+    if is_traced(result) or len(result.sharding.device_set) > 1:
         return result[..., :count].reshape(shape)
     # On the host, trimming to a new length compiles nothing.
     return jax.device_put(np.asarray(result)[..., :count].reshape(shape))

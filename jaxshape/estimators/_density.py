@@ -18,7 +18,7 @@ from jaxshape._base.reading import is_traced, read_numbers, read_table
 from jaxshape._base.status import failed, report
 from jaxshape._base.units import Wide
 from jaxshape.estimators._fit import fit_data
-from jaxshape.estimators._inputs import read_data, read_key
+from jaxshape.estimators._inputs import as_threefry, read_data, read_key
 from jaxshape.estimators._result import Fit, Selection, at_points, over_fits
 from jaxshape.estimators._summary import summary_lines
 from jaxshape.selection._mean import Mean
@@ -183,12 +183,12 @@ def _quantile(fit: Fit, levels: Wide) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _apply(function: Callable[[Fit, Wide], Array], fit: Fit, points: Wide) -> Array:
-    def one(fit: Fit) -> Array:
+    def one(fit: Fit, points: Wide) -> Array:
         return jnp.where(
             jnp.isnan(points.rounded) | failed(fit.status), jnp.nan, function(fit, points)
         )
 
-    return over_fits(one, fit)
+    return over_fits(one, fit, shared=(points,))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -204,4 +204,4 @@ def _sample(fit: Fit, key: PRNGKeyArray, n: int) -> Array:
         ]
         return jnp.where(failed(fit.status), jnp.nan, fit._x_unit.restore(drawn))
 
-    return over_fits(one, fit, jax.random.split(key, fit.status.shape))
+    return over_fits(one, fit, jax.random.split(as_threefry(key), fit.status.shape))

@@ -14,6 +14,7 @@ from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scans import indices
+from jaxshape._base.sharding import shardable
 from jaxshape._base.status import Status, failed, flag, report, worst
 from jaxshape.estimators._inputs import (
     Data,
@@ -144,6 +145,7 @@ def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
 
 
 @functools.partial(jax.jit, static_argnames="many")
+@shardable
 def fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
     rows = Standard.of(sample, shape)
     standard = times_two_to(Ls, -rows.exponent)
@@ -166,6 +168,7 @@ def fit_given(sample: Sample, shape: Shape, Ls: Array, *, many: bool) -> Fit:
 
 
 @functools.partial(jax.jit, static_argnames=("refit", "slack"))
+@shardable
 def fit_chosen(*arguments: Any, refit: bool, slack: float = 0) -> Fit:
     """`slack` raises the chosen L by that fraction of its size, trading bias for variance."""
     return looped_on_cpu(functools.partial(_choose_and_solve, refit=refit, slack=slack))(*arguments)

@@ -1,5 +1,6 @@
 """Users' arguments, read, checked, and made ready for a compiled estimator."""
 
+import functools
 import numbers
 import warnings
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxshape._base.checks import check_finite, check_parameter, check_weights
-from jaxshape._base.floats import working_dtype
+from jaxshape._base.floats import is_emulated, working_dtype
 from jaxshape._base.padding import pad_rows
 from jaxshape._base.reading import (
     Kind,
@@ -116,6 +117,8 @@ def _check_column(name: str, values: Numbers, used: np.ndarray) -> None:
     dtype = working_dtype()
     values = np.asarray(values, np.float64)
     check_finite(name, values, used, dtype)
+    if is_emulated(dtype):
+        dtype = np.dtype(np.float32)
     if 0 < np.max(np.abs(values), where=used, initial=0) < float(np.finfo(dtype).tiny):
         warnings.warn(
             f"{name} is too small for {dtype}, and counts as all zeros. Rescale it.",
@@ -218,6 +221,19 @@ def read_key(key: Any) -> PRNGKeyArray:
             return jax.random.key(key, impl="threefry2x32")
         if key.shape == (2,) and key.dtype == np.uint32:
             return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        if key.shape == (4,) and key.dtype == np.uint32:
+            # Two generators have keys of four words, and a raw key does not say which it is for.
+            unsafe = jax.config.values["jax_default_prng_impl"] == "unsafe_rbg"
+            return jax.random.wrap_key_data(
+                jnp.asarray(key), impl="unsafe_rbg" if unsafe else "rbg"
+            )
     raise TypeError(
         f"key must be one JAX key, an int or None, not {_shown(key)}. For many keys, use jax.vmap."
     )
+
+
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key to draw from. Under `vmap`, the rbg generators would read only the first member's."""
+    words = jax.random.key_data(key)
+    first = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, words[2:], first)

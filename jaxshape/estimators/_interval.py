@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.scans import take
+from jaxshape._base.sharding import shardable
 from jaxshape._base.status import Status, flag, report, worst
 from jaxshape._base.units import Wide, standard_weights
 from jaxshape.estimators._fit import check_own_choice, eager_size, fit_chosen, read_problem
-from jaxshape.estimators._inputs import Sample, check_selector, read_key
+from jaxshape.estimators._inputs import Sample, as_threefry, check_selector, read_key
 from jaxshape.estimators._result import Fit, at_points, evaluate
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import random_blocks
@@ -74,10 +75,12 @@ def confidence_interval(
             f"rows of positive weight, but x has {rows}. Add rows, or lower the level."
         )
     sample = data.sample(shape.univariate, eager_size(shape, data))
-    fits = _fit_batches(sample, shape, select, read_key(key), batches)
+    fits = _fit_batches(sample, shape, select, read_key(key), batches=batches)
     report(fits.status)
     fits = dataclasses.replace(fits, _columns=data.columns)
-    lowest, highest = (functools.partial(_extreme, pick) for pick in (jnp.minimum, jnp.maximum))
+    lowest, highest = (
+        functools.partial(_extreme, pick=pick) for pick in (jnp.minimum, jnp.maximum)
+    )
     return at_points(lowest, fits, at), at_points(highest, fits, at)
 
 
@@ -91,8 +94,9 @@ def _batches_for(level: Any) -> int:
 
 
 @functools.partial(jax.jit, static_argnames="batches")
+@shardable
 def _fit_batches(
-    sample: Sample, shape: Shape, select: Selector, key: PRNGKeyArray, batches: int
+    sample: Sample, shape: Shape, select: Selector, key: PRNGKeyArray, *, batches: int
 ) -> Fit:
     n = len(sample.y.rounded)
     given = (
@@ -103,12 +107,13 @@ def _fit_batches(
     parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
     fits = jax.vmap(
         lambda part, key: fit_chosen(part, shape, select, _SPLIT, key, refit=True, slack=_SLACK)
-    )(parts, jax.random.split(key, batches))
+    )(parts, jax.random.split(as_threefry(key), batches))
     status = worst(fits.status, flag(~valid, Status.BAD_WEIGHTS))
     return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _extreme(pick: Callable[[Array, Array], Array], fits: Fit, points: Wide) -> Array:
+@functools.partial(jax.jit, static_argnames="pick")
+@shardable
+def _extreme(fits: Fit, points: Wide, *, pick: Callable[[Array, Array], Array]) -> Array:
     # Pairwise, because a reduction by `min` or `max` may drop NaN.
     return functools.reduce(pick, evaluate(fits, points))

@@ -14,6 +14,7 @@ from jaxshape._base.display import as_html, as_text
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.padding import pad_rows, padded_size, trimmed
 from jaxshape._base.reading import Numbers, is_frame, is_traced, read_table
+from jaxshape._base.sharding import over_members
 from jaxshape._base.status import Status, failed
 from jaxshape._base.units import Unit, Wide
 from jaxshape.estimators import _parts
@@ -87,12 +88,12 @@ class Fit:
     @property
     def intercept(self) -> Float[Array, "*batch"]:
         """For a sum of terms: the constant to which the components add."""
-        return over_fits(_parts.intercept, self)
+        return _part(_parts.intercept, self)
 
     @property
     def index(self) -> Float[Array, "*batch m d"]:
         """For `MultiIndex`: the unit directions. Link i is a function of `x @ index[i]`."""
-        return over_fits(_parts.index, self)
+        return _part(_parts.index, self)
 
     @property
     def mixture(self) -> Any:
@@ -190,21 +191,26 @@ def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tu
     return values.reshape((math.prod(form),) if univariate else (math.prod(form), width)), form
 
 
-def over_fits(function: Any, fit: Fit, *batched: Any) -> Any:
-    """Apply a function of one fit across the batch axes."""
-    return functools.reduce(lambda f, _: jax.vmap(f), fit.status.shape, function)(fit, *batched)
+def over_fits(function: Any, fit: Fit, *batched: Any, shared: tuple[Any, ...] = ()) -> Any:
+    """Apply `function(fit, *batched, *shared)`, which takes one fit, across the batch axes."""
+    flags = [True] * len(jax.tree.leaves((fit, batched))) + [False] * len(jax.tree.leaves(shared))
+    return over_members(function, (fit, *batched, *shared), (tuple(flags),) * fit.status.ndim)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _part(function: Any, fit: Fit) -> Array:
+    return over_fits(function, fit)
 
 
 @jax.jit
 def _components(fit: Fit, points: Wide) -> Array:
-    return over_fits(lambda fit: _parts.components(fit, points), fit)
+    return over_fits(_parts.components, fit, shared=(points,))
 
 
 @jax.jit
 def evaluate(fit: Fit, points: Wide) -> Array:
-    missing = jnp.isnan(points.rounded)
-
-    def one(fit: Fit) -> Array:
+    def one(fit: Fit, points: Wide) -> Array:
+        missing = jnp.isnan(points.rounded)
         x = jnp.where(missing, 0, fit._x_unit.standardise(points))
         members = over_folds(lambda curve: fit.shape.evaluate(curve, x), fit._curves)
         unknown = missing.reshape(len(x), -1).any(axis=1) if missing.ndim > 1 else missing
@@ -212,4 +218,4 @@ def evaluate(fit: Fit, points: Wide) -> Array:
             unknown | failed(fit.status), jnp.nan, fit._y_unit.restore(members.mean(axis=0))
         )
 
-    return over_fits(one, fit)
+    return over_fits(one, fit, shared=(points,))

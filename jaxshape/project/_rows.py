@@ -7,11 +7,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.padding import pad_rows, padded_size, trimmed
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.reading import Numbers, read_numbers
+from jaxshape._base.sharding import may_be_sharded, over_members
 
 T = TypeVar("T")
 
@@ -54,10 +57,13 @@ def check_aligned(**arguments: Numbers | None) -> None:
     check_broadcast(**arguments)
 
 
+@with_standard_promotion
 def over_batch(function: Callable[..., T], *arguments: Any) -> T:
     """Apply a function of vectors across the leading axes of its arguments, which broadcast."""
     leaves, structure = jax.tree.flatten(arguments)
     batch = np.broadcast_shapes(*(leaf.shape[:-1] for leaf in leaves))
+    if may_be_sharded(leaves):
+        return _over_sharded_batch(function, arguments, batch)
     if not batch:
         return function(*arguments)
     axes = jax.tree.unflatten(structure, [0 if leaf.ndim > 1 else None for leaf in leaves])
@@ -72,6 +78,20 @@ def over_batch(function: Callable[..., T], *arguments: Any) -> T:
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape)), results)
     results = jax.vmap(function, axes)(*jax.tree.map(flatten, arguments))
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def _over_sharded_batch(function: Callable[..., T], arguments: Any, batch: tuple[int, ...]) -> T:
+    """The batch axes stay apart, since merging them would move data between devices."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [lax.broadcast_to_rank(leaf, len(batch) + 1) for leaf in leaves]
+    levels = tuple(
+        tuple(leaf.shape[axis] == size for leaf in leaves) for axis, size in enumerate(batch)
+    )
+    leaves = [
+        leaf.squeeze([axis for axis, flags in enumerate(levels) if not flags[i]])
+        for i, leaf in enumerate(leaves)
+    ]
+    return over_members(function, jax.tree.unflatten(structure, leaves), levels)
 
 
 def with_padding(

@@ -19,6 +19,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape.shapes._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes._terms import Grouped
 
@@ -34,6 +35,7 @@ def _others(values: Float[Array, "d n"]) -> Float[Array, "d n"]:
 
 
 @functools.partial(solution.defjvp, symbolic_zeros=True)
+@with_standard_promotion
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Backfit, Backfit]:
     fit = solution(*primals)
     problem, L, direction, stop = primals
