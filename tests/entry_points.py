@@ -1,0 +1,109 @@
+"""A call of every estimator, shape and projection, for tests of what they all promise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxshape as js
+
+ROWS = 40
+
+
+def read(fit, x):
+    return fit(x), fit.L, fit.status
+
+
+def fitting(shape=None, **options):
+    return lambda x, y, w, key: read(js.fit(x, y, shape, weights=w, key=key, **options), x)
+
+
+def summing(shape, **options):
+    def call(x, y, w, key):
+        fit = js.fit(x, y, shape, weights=w, key=key, **options)
+        return *read(fit, x), fit.components(x), fit.intercept
+
+    return call
+
+
+def indexed(x, y, w, key):
+    fit = js.fit(x, y, js.MultiIndex(), weights=w, key=key)
+    return *read(fit, x), fit.index, fit.components(x)
+
+
+def planes(x, y, w, key):
+    fit = js.fit(x, y, js.MultiConvex(), weights=w, key=key)
+    return *read(fit, x), fit.gap
+
+
+def densities(**options):
+    def call(x, y, w, key):
+        density = js.fit_density(x, weights=w, key=key, **options)
+        return density.pdf(x), density.cdf(x), density.quantile(x), density.sample(key, 3)
+
+    return call
+
+
+def derivatives(shape, *, in_x=False):
+    def call(x, y, w, key):
+        def total(y, w, L, t):
+            return js.fit(x, y, shape, weights=w, L=L)(t).sum()
+
+        return jax.grad(total, 3 if in_x else (0, 1, 2, 3))(y, w, y[0], x)
+
+    return call
+
+
+def projected(x, y, w, key):
+    def both(y, w):
+        return js.project.isotonic(y, w, lower=0), js.project.convex(x, y, w)
+
+    return jax.jvp(both, (y, w), (w, y))
+
+
+FOLDS = {"split": js.CrossFit(2), "refit": False}
+# Each is the number of columns of x (zero for a vector), and a function of (x, y, weights, key).
+CALLS = {
+    "isotonic": (0, lambda x, y, w, key: js.project.isotonic(y, w, increasing=False, upper=1)),
+    "k-monotone projection": (0, lambda x, y, w, key: js.project.k_monotone(x, y, 3, w)),
+    "projections' derivatives": (0, projected),
+    "default": (0, lambda x, y, w, key: read(js.fit(x, y, key=key), x)),
+    "folds": (0, fitting(**FOLDS)),
+    "candidates": (0, fitting(select=js.Mean([0.0, 1.0, 3.0]), split=js.InSample())),
+    "median": (0, fitting(select=js.MedianOfMeans())),
+    "given split": (0, lambda x, y, w, key: read(js.fit(x, y, split=x < 0.6), x)),
+    "known": (0, fitting(L=1.0)),
+    "path": (0, lambda x, y, w, key: read(js.fit_path(x, y, [0, 1, 2], weights=w), x)),
+    "convex": (0, fitting(js.Convex())),
+    "k-monotone": (0, fitting(js.KMonotone(3), select=js.MedianOfMeans())),
+    "additive": (2, summing(None)),
+    "mixed sum": (2, summing(js.Additive([js.Monotone(), js.Convex()]), select=js.MedianOfMeans())),
+    "known sum": (2, summing(None, L=1.0)),
+    "index": (2, indexed),
+    "known index": (3, summing(js.MultiIndex(2), L=1.0)),
+    "blocks": (2, fitting(js.CoordinateMonotone(resolution=4))),
+    "lattice": (2, fitting(js.CoordinateMonotone((1, 2), "lse", resolution=4), L=1.0)),
+    "planes": (2, planes),
+    "auto": (0, summing(js.Auto((1, 2), repeats=1))),
+    "auto sum": (2, summing(js.Auto((1,), repeats=1))),
+    "density": (0, densities()),
+    "density of folds": (0, densities(select=js.MedianOfMeans(), **FOLDS)),
+    "interval": (0, lambda x, y, w, key: js.confidence_interval(x, y, x, level=0.5, key=key)),
+    "monotone derivatives": (0, derivatives(js.Monotone())),
+    "convex derivatives": (0, derivatives(js.Convex())),
+    "additive derivatives": (2, derivatives(js.Additive())),
+    "lattice derivatives": (2, derivatives(js.CoordinateMonotone(resolution=4), in_x=True)),
+    "planes derivatives": (2, derivatives(js.MultiConvex(), in_x=True)),
+}
+
+
+def forms(columns, *batch):
+    """The types of a call's arguments."""
+    return jax.eval_shape(lambda: arguments(columns, *batch))
+
+
+def arguments(columns, *batch):
+    rng = np.random.default_rng(0)
+    x = rng.random((*batch, ROWS, max(columns, 1)))
+    y = np.sin(4 * x).sum(axis=-1) + rng.normal(0, 0.1, x.shape[:-1])
+    arrays = x if columns else x[..., 0], y, rng.uniform(0.5, 2, y.shape)
+    return *map(jnp.asarray, arrays), jax.random.split(jax.random.key(0), batch)
