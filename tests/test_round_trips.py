@@ -46,7 +46,9 @@ def test_a_projection_and_a_known_L_never_wait(rng):
 
 
 @pytest.mark.parametrize(
-    ("select", "n"), [(js.Mean(), ROWS), (js.Mean(), 10 * ROWS), (js.MedianOfMeans(), ROWS)], ids=str
+    ("select", "n"),
+    [(js.Mean(), ROWS), (js.Mean(), 10 * ROWS), (js.MedianOfMeans(), ROWS)],
+    ids=str,
 )
 def test_the_path_takes_a_logarithmic_number_of_rounds(rng, select, n):
     fit = functools.partial(js.fit, shape=js.Monotone("increasing"), select=select)

@@ -1,5 +1,6 @@
 """Running sums, and sums over runs of neighbours."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
+from jaxshape._base.cumulative import running
 from jaxshape._base.dispatch import by_platform, parallel_kernels
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, at, stored
@@ -99,7 +101,7 @@ def _serial_cumsum(values: Array) -> Array:
     return totals.arrays[:n]
 
 
-_cumsum = by_platform(_serial_cumsum, lax.cumsum)
+_cumsum = by_platform(_serial_cumsum, functools.partial(running, lax.add))
 
 
 def cumsum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:

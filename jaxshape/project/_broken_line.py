@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import following, previous, scan_within_runs, take
 from jaxshape.project._chain import Terms, solve_chain
 from jaxshape.project._knots_parallel import Knots
@@ -116,5 +116,6 @@ class BrokenLine:
         beyond = scan_within_runs(residuals * ahead, piece, reverse=True)
         beyond = jnp.where(following(piece, -1) == piece, following(beyond, 0), 0)
         height = abs(rows.y) + jnp.maximum(abs(start), abs(end)) + abs(self.leading) * width**2 / 4
-        reach = jnp.minimum(early * lean, late * (1 - lean + jnp.finfo(x.dtype).eps))
+        eps = from_limits(x.dtype, lambda limits: limits.eps)
+        reach = jnp.minimum(early * lean, late * (1 - lean + eps))
         return -(early * behind + late * beyond), height * weight * width * reach

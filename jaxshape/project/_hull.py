@@ -129,10 +129,18 @@ def hull_blocks(
 
 
 def _solve_tiles(tiles: S, count: Array, L: Any) -> tuple[Array, Array, _Node]:
-    """For each row, the first and last cut of its block within its tile, and its node.
+    """For each row, the first and last cut of its block within its tile, and its node."""
+    # Unrolled, the loops over a tile fuse and stay in registers. That is not worth the time to
+    # compile on a CPU that stands in for an accelerator, or in a TPU's emulated float64.
+    rolled, unrolled = (functools.partial(_max_min, tiles, count, L, u) for u in (False, True))
+    if parallel_kernels.value:
+        return rolled()
+    if jax.tree.leaves(tiles)[0].dtype == jnp.float64:
+        return lax.platform_dependent(tpu=rolled, default=unrolled)
+    return unrolled()
 
-    The loops over a tile are unrolled, so that they fuse and stay in registers.
-    """
+
+def _max_min(tiles: S, count: Array, L: Any, unroll: bool) -> tuple[Array, Array, _Node]:
     shape = jax.tree.leaves(tiles)[0].shape
     origin, cut = (lax.broadcasted_iota(jnp.int32, shape, axis) for axis in (0, 1))
     origin *= _TILE
@@ -143,8 +151,6 @@ def _solve_tiles(tiles: S, count: Array, L: Any) -> tuple[Array, Array, _Node]:
             row = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, j, 1, 1), tiles)
             return step(state, jax.tree.map(lambda a: jnp.broadcast_to(a, shape), row), j), None
 
-        # A CPU that stands in for an accelerator would only take longer to compile.
-        unroll = not parallel_kernels.value
         return lax.scan(
             visit, start, np.arange(_TILE - 1, dtype=np.int32), reverse=reverse, unroll=unroll
         )[0]

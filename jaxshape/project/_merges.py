@@ -13,6 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxshape._base.floats import from_limits
+
 
 class Link(NamedTuple):
     """A block and the gap before it. Only differences are kept, so tiny gaps lose nothing."""
@@ -46,8 +48,9 @@ class Merge(NamedTuple):
 
 def critical_value(rise: Array, run: Array) -> Array:
     """The L at which two blocks are level, kept small enough that its square can be summed."""
-    limit = float(jnp.finfo(rise.dtype).max) ** 0.4
-    return jnp.clip(-rise / jnp.maximum(run, jnp.finfo(run.dtype).tiny), -limit, limit)
+    limit = from_limits(rise.dtype, lambda limits: limits.max**0.4)
+    tiny = from_limits(run.dtype, lambda limits: limits.tiny)
+    return jnp.clip(-rise / jnp.maximum(run, tiny), -limit, limit)
 
 
 def merge(left: Link, right: Link, next_coupling: Array, L: Array) -> Merge:

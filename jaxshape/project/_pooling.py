@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scans import Runs, cumsum
 from jaxshape.project._pooling_parallel import pool_by_hull
 from jaxshape.project._pooling_serial import pool_on_stack
@@ -49,6 +50,7 @@ def pool(
 
 
 @pool.defjvp
+@with_standard_promotion
 def _pool_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Pooled, Pooled]:
     # The blocks are locally constant, so only their weighted means move.
     y, weights, x, _ = primals

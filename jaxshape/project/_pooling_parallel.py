@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxshape._base.cumulative import running
 from jaxshape._base.scans import cumsum, indices, positions, previous, take
 from jaxshape.project._hull import Height, hull_blocks
 
@@ -78,5 +79,5 @@ def _pool_prefix(
     level = blocks.y / blocks.weight
     if x is None or blocks.tail is None:
         # Neighbouring means that are equal may round either way.
-        return starts, lax.cummax(level), None
+        return starts, running(lax.max, level), None
     return starts, level, take(x, last) - x - blocks.tail / blocks.weight

@@ -16,8 +16,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.dispatch import by_platform
-from jaxshape._base.floats import divide, exponent_of, held_within, largest_size, times_two_to
+from jaxshape._base.floats import (
+    Limits,
+    divide,
+    exponent_of,
+    from_limits,
+    held_within,
+    largest_size,
+    times_two_to,
+)
 from jaxshape._base.ordering import count_below
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scans import cumsum, following, indices, previous, take
 from jaxshape._base.status import Status, flag
 from jaxshape.project import _knots, _knots_parallel, _newton, _squares
@@ -41,9 +50,9 @@ def check_order(k: Any) -> None:
         )
 
 
-def _stretch(k: int, dtype: Any) -> float:
+def _stretch(k: int, limits: Limits) -> float:
     """A power of two to multiply x by. Squared powers of tiny gaps then use the float's range."""
-    return 2.0 ** ((jnp.finfo(dtype).maxexp - 40) // (2 * k))
+    return 2.0 ** ((limits.maxexp - 40) // (2 * k))
 
 
 def _nodes(x: Float[Array, " n"], first: Int[Array, "..."], k: int) -> list[Array]:
@@ -53,11 +62,13 @@ def _nodes(x: Float[Array, " n"], first: Int[Array, "..."], k: int) -> list[Arra
 class Spline(NamedTuple):
     """A fitted curve. Outside the data it holds its edge values.
 
-    `x` is stretched. All zeros is a valid spline, with no knots, to start a search from.
+    `x` is multiplied by `stretch`, which depends on the device that made the fit. None stands for
+    that of a CPU. All zeros is a valid spline, with no knots, to start a search from.
     """
 
     x: Float[Array, " n"]
     pieces: Pieces
+    stretch: Float[Array, ""] | None = None
 
     @property
     def k(self) -> int:
@@ -65,7 +76,8 @@ class Spline(NamedTuple):
 
     def __call__(self, t: Float[Array, "*t"], cell: Int[Array, "*t"] | None = None) -> Array:
         """The curve at `t`. `cell` spares a search: the first point at or after t, or the last."""
-        t = held_within(t * _stretch(self.k, t.dtype), self.x[0], self.x[-1])
+        stretch = _stretch(self.k, Limits.of(t.dtype)) if self.stretch is None else self.stretch
+        t = held_within(t * lax.stop_gradient(stretch), self.x[0], self.x[-1])
         cell = count_below(self.x, t) if cell is None else cell
         return self.on_piece(take(self.serving(), cell), t)
 
@@ -117,7 +129,7 @@ class SplineProblem(NamedTuple):
 
         The rest have weight zero and repeat the last x. `y` and `weights` are at most about one.
         """
-        x = x * _stretch(k, x.dtype)
+        x = x * from_limits(x.dtype, functools.partial(_stretch, k))
         rows = Rows(jnp.append(x, jnp.repeat(x[-1], k)), y, weights, jnp.maximum(count, 1))
         return cls(rows, _tabulate(rows), Trials.of(weights, k))
 
@@ -125,9 +137,8 @@ class SplineProblem(NamedTuple):
         """A spline with no knots, to start from."""
         n, dtype = len(self.rows.y), self.rows.y.dtype
         coefficients = jnp.zeros((n, self.rows.k + 1), dtype)
-        return Spline(
-            jnp.zeros(n, dtype), Pieces(jnp.zeros(n, jnp.int32), coefficients, jnp.int32(0))
-        )
+        pieces = Pieces(jnp.zeros(n, jnp.int32), coefficients, jnp.int32(0))
+        return Spline(jnp.zeros(n, dtype), pieces, jnp.zeros((), dtype))
 
     def solve(self, L: Array, direction: Array, start: Spline | None = None) -> SplineFit:
         """The nearest f whose k-th derivative, times `direction` (+1 or -1), is at least -L.
@@ -138,7 +149,9 @@ class SplineProblem(NamedTuple):
         """
         rows, k, n = self.rows, self.rows.k, len(self.rows.y)
         sign = jnp.asarray(direction, rows.y.dtype)
-        scale = _stretch(k, sign.dtype) ** -k / math.factorial(k)
+        scale = from_limits(
+            sign.dtype, lambda limits: _stretch(k, limits) ** -k / math.factorial(k)
+        )
         # Too few points to bound a derivative get the polynomial of least degree.
         leading = jnp.where(rows.count < k, 0, -sign * L * scale)
         starts, count = jnp.zeros(n, jnp.int32), jnp.int32(1)
@@ -148,7 +161,8 @@ class SplineProblem(NamedTuple):
             count += knots.sum(dtype=jnp.int32)
         pieces, converged = _search(self.trials, rows, self.table, leading, sign, starts, count)
         values, coefficients = _solution(*rows, leading, pieces)
-        spline = Spline(rows.x[:n], pieces._replace(coefficients=coefficients))
+        stretch = from_limits(sign.dtype, functools.partial(_stretch, k))
+        spline = Spline(rows.x[:n], pieces._replace(coefficients=coefficients), stretch)
         if k > 2:
             converged = _is_accurate(*lax.stop_gradient((rows, spline, values)), converged)
         return SplineFit(values, spline, flag(~converged, Status.NOT_CONVERGED))
@@ -216,6 +230,7 @@ def _on_knots(rows: Rows, leading: Array, pieces: Pieces) -> Float[Array, " n"]:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@with_standard_promotion
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # The knots are locally constant, and on them the fit is linear in y and in `leading`.
     rows, (leading, pieces) = Rows(*primals[:4]), primals[4:]
