@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -137,7 +138,8 @@ def _search_widely(ordered: Array, queries: Array) -> Array:
 
 def _bisect(ordered: Array, queries: Array) -> Array:
     n = len(ordered)
-    start, levels = jnp.zeros_like(queries, jnp.int32), jnp.int32(n.bit_length())
+    start = jnp.zeros_like(queries, jnp.int32)
+    levels: Array | np.int32 = np.int32(n.bit_length())
     if queries.size >= max(n // 2, _MANY_QUERIES):
         start, levels = _head_start(ordered, queries)
 
@@ -145,7 +147,7 @@ def _bisect(ordered: Array, queries: Array) -> Array:
         trial = jnp.minimum(count + (1 << (levels - 1 - level)), n)
         return jnp.where(take(ordered, trial - 1) < queries, trial, count)
 
-    return lax.fori_loop(jnp.int32(0), levels, refine, start)
+    return lax.fori_loop(np.int32(0), levels, refine, start)
 
 
 def _head_start(ordered: Array, queries: Array) -> tuple[Array, Array]:
