@@ -69,15 +69,13 @@ T = TypeVar("T")
 class _Node(NamedTuple):
     """An edge of a hull, and the rows on either side of it under the same node or in its tile.
 
-    Above the tiles the edge is the bridge, and each half includes the row between the two. Within
-    a tile it is the block of the node's middle row, and the halves are empty.
+    Above the tiles the edge is the bridge. Within a tile it is the block of the node's middle row.
     """
 
     before: Any
     edge: Any
     after: Any
-    left_half: Any
-    right_half: Any
+    passed: Any  # the rest of the parent's rows, which a search leaves behind on its way here
 
     def whole(self) -> Any:
         return self.before.join(self.edge).join(self.after)
@@ -123,6 +121,8 @@ def hull_blocks(
     for levels in _groups(n):
         add_level = functools.partial(_add_level, middles, n, count, L, levels)
         tree = lax.scan(add_level, tree, np.array(levels, np.int32))[0]
+    # Rounding may end a search inside one of a tile's blocks. Its spans then end where that begins.
+    tree = tree._replace(bridges=take(first, tree.bridges))
     row = jnp.minimum(indices(n), count - 1)
     first, end, slot = take(_highest_edges(tree, first, end, n), row)
     return first == indices(n), end - 1, tree.read(slot, rows).edge
@@ -177,7 +177,7 @@ def _max_min(tiles: S, count: Array, L: Any, unroll: bool) -> tuple[Array, Array
     first, later = 31 - lax.clz(word & ((2 << cut) - 1)), word & -(2 << cut)
     end = jnp.where(cut < last, 31 - lax.clz(later & -later), cut)
     spans = rows_between(0 * cut, first), rows_between(first, end), rows_between(end, last)
-    return jax.tree.map(jnp.ravel, (origin + first, origin + end, _Node(*spans, nothing, nothing)))
+    return jax.tree.map(jnp.ravel, (origin + first, origin + end, _Node(*spans, nothing)))
 
 
 def _groups(n: int) -> Iterator[range]:
@@ -191,6 +191,16 @@ def _groups(n: int) -> Iterator[range]:
             yield range(low, min(high, n.bit_length()))
 
 
+def _child(place: Array, move: Array, count: Array) -> Array:
+    """The left child for a `move` of -1, the right for 1, and the node itself for 0.
+
+    Above the tiles, it skips a node that has no cuts in its right half.
+    """
+    stride = (place & -place) >> 1
+    room = 1 << (31 - lax.clz(jnp.maximum(2 * count + 1 - place, _TILE)))
+    return place + move * lax.select(move > 0, jnp.minimum(stride, room), stride)
+
+
 class _Descent(NamedTuple):
     """The search for one end of a bridge, which lies among the cuts of the node at `place`."""
 
@@ -198,44 +208,62 @@ class _Descent(NamedTuple):
     earlier: Any  # the rows on this side of the middle that precede the node, or its tile
     later: Any  # and those that follow it
 
-    def look(self, tree: _Tree) -> tuple[_Node, Array]:
-        """The node, and whether it is a single cut, around which `before` and `after` then lie."""
-        node, found = tree.read(tree.slot(self.place), self.later), self.place & 1 == 1
-        return node._replace(after=select(found, node.edge.join(node.after), node.after)), found
+    def is_over(self) -> Array:
+        return self.place & 1 == 1
 
-    def moved(self, node: _Node, leftward: Array, rightward: Array) -> "_Descent":
-        stride = (self.place & -self.place) >> 1
-        return _Descent(
-            lax.select(
-                leftward | rightward, self.place + jnp.where(leftward, -stride, stride), self.place
-            ),
-            select(rightward, self.earlier.join(node.left_half), self.earlier),
-            select(leftward, node.right_half.join(self.later), self.later),
+    def moved(self, tree: _Tree, move: Array, count: Array) -> tuple["_Descent", _Node]:
+        """The search after a move, and its node. At a cut, `before` and `after` lie around that."""
+        place = _child(self.place, move, count)
+        node, counts = tree.read(tree.slot(place), self.later), place & (_TILE - 1) == 0
+        new = _Descent(
+            place,
+            select(counts & (move > 0), self.earlier.join(node.passed), self.earlier),
+            select(counts & (move < 0), node.passed.join(self.later), self.later),
+        )
+        return new, node._replace(
+            after=select(new.is_over(), node.edge.join(node.after), node.after)
         )
 
 
-def _narrow(
-    tree: _Tree, count: Array, L: Any, left: _Descent, right: _Descent
-) -> tuple[_Descent, ...]:
+class _Bridging(NamedTuple):
+    """The search for a bridge, and the moves that its two ends are to make next.
+
+    The moves are one number, which a step stores and the next obeys. XLA may compute a comparison
+    once for each of its uses, and near a tie those could round differently.
+    """
+
+    left: _Descent
+    right: _Descent
+    moves: Int[Array, " nodes"]  # the digits, in base 4, are each end's move plus one
+
+    def moved(self, tree: _Tree, count: Array) -> tuple[_Descent, _Node, _Descent, _Node]:
+        left = self.left.moved(tree, (self.moves >> 2) - 1, count)
+        return *left, *self.right.moved(tree, (self.moves & 3) - 1, count)
+
+
+def _moves(left: Array | int, right: Array | int) -> Array:
+    return jnp.asarray(4 * (left + 1) + right + 1, jnp.int32)
+
+
+def _narrow(tree: _Tree, count: Array, L: Any, search: _Bridging) -> _Bridging:
     """Halve the cuts at which the bridge may begin, or those at which it may end, or both."""
-    (own, left_found), (other, right_found) = left.look(tree), right.look(tree)
+    left, own, right, other = search.moved(tree, count)
     inner_left, inner_right = own.after.join(left.later), right.earlier.join(other.before)
     between = inner_left.join(inner_right)
     # An edge that is out of order with the rows between the two is surely under the bridge.
-    left_pools = ~left_found & (own.edge.closing(L).mean >= between.opening(L).mean)
-    right_pools = ~right_found & (between.closing(L).mean >= other.edge.opening(L).mean)
+    left_pools = ~left.is_over() & (own.edge.closing(L).mean >= between.opening(L).mean)
+    right_pools = ~right.is_over() & (between.closing(L).mean >= other.edge.opening(L).mean)
     # If both are in order, one of them is clear of it. Where their lines cross tells which.
     excess = inner_left.opening(L).excess_over(own.edge.closing(L))
     crosses_late = excess >= -inner_right.closing(L).excess_over(other.edge.opening(L))
-    in_order = ~left_pools & ~right_pools
-    left_clear = in_order & ~left_found & (right_found | crosses_late)
-    right_clear = in_order & ~right_found & (left_found | ~crosses_late)
-    # A node at the end of the rows may have no cuts in its right half.
-    exists = right.place <= 2 * count + 1
-    return (
-        left.moved(own, exists & left_pools, exists & left_clear),
-        right.moved(other, ~exists | right_clear, exists & right_pools),
+    left_clear = ~left.is_over() & (right.is_over() | crosses_late)
+    moves = jnp.where(
+        left_pools | right_pools,
+        _moves(-left_pools.astype(jnp.int32), right_pools.astype(jnp.int32)),
+        jnp.where(left_clear, _moves(1, 0), _moves(0, -1)),
     )
+    # A node in the last tile may have no cuts in its right half. A single cut has no move to make.
+    return _Bridging(left, right, jnp.where(right.place > 2 * count + 1, _moves(0, -1), moves))
 
 
 def _add_level(
@@ -246,24 +274,28 @@ def _add_level(
     place = 2 * half * (2 * jnp.minimum(indices(width), (n - half) >> (level + 1)) + 1)
     tile = (place >> (_TILE_LEVELS + 1)) - 1
     middle = take(middles, tile)
-    empty = _empty(middle)
-    halves = _Descent(place - half, empty, middle), _Descent(place + half, empty, empty)
-    left, right = lax.fori_loop(
-        0, 2 * group[-1], lambda _, ends: _narrow(tree, count, L, *ends), halves
+    first, second = place - half, _child(place, jnp.ones_like(place), count)
+    empty, stay = _empty(middle), jnp.full_like(place, _moves(0, 0))
+    start = _Bridging(_Descent(first, empty, middle), _Descent(second, empty, empty), stay)
+    end = lax.fori_loop(0, 2 * group[-1], lambda _, state: _narrow(tree, count, L, state), start)
+    left, own, right, other = end.moved(tree, count)
+    bridge = own.after.join(left.later).join(right.earlier.join(other.before))
+    node = _Node(left.earlier.join(own.before), bridge, other.after.join(right.later), empty)
+
+    # Each child learns what lies beside it.
+    elder, younger = (tree.read(tree.slot(child), middle) for child in (first, second))
+    nodes = (
+        elder._replace(passed=middle.join(younger.whole())),
+        younger._replace(passed=elder.whole().join(middle)),
+        node,
     )
-    own, other, left_child, right_child = (end.look(tree)[0] for end in (left, right, *halves))
-    node = _Node(
-        left.earlier.join(own.before),
-        own.after.join(left.later).join(right.earlier.join(other.before)),
-        other.after.join(right.later),
-        left_child.whole().join(middle),
-        middle.join(right_child.whole()),
-    )
-    # A node past the last row has no bridge.
-    ends = jnp.where((place <= 2 * count)[:, None], jnp.stack([left.place, right.place], 1) >> 1, 0)
-    return _Tree(
-        tree.nodes.at[tree.slot(place)].set(packed(node)), tree.bridges.at[tile].set(ends)
-    ), None
+    # A node past the last row writes nothing.
+    real = place <= 2 * count
+    slots = [jnp.where(real, tree.slot(at), len(tree.nodes)) for at in (first, second, place)]
+    records = jnp.concatenate([packed(node) for node in nodes])
+    ends = jnp.where(real[:, None], jnp.stack([left.place, right.place], axis=1) >> 1, 0)
+    table = tree.nodes.at[jnp.concatenate(slots)].set(records, mode="drop")
+    return _Tree(table, tree.bridges.at[tile].set(ends)), None
 
 
 def _highest_edges(tree: _Tree, first: Array, end: Array, n: int) -> tuple[Array, ...]:

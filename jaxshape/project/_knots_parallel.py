@@ -111,9 +111,13 @@ def search(
         # A piece's worst violator is the last row at which its running maximum rises.
         records = scan_within_runs(violations, piece, largest=True)
         worst = take(records, following(starts, rows.count) - 1)
-        proposed = (violations > previous(records, 0)) & (violations == take(worst, piece))
+        proposed = (records > previous(records, 0)) & (records == take(worst, piece))
 
-        feasible, certain = stays.all(), _pieces.is_certain(violations)
+        # XLA may compute a comparison once for each of its uses, and near a tie those could round
+        # differently. So each decision is read from a scan, which is computed once.
+        dropped = cumsum(~stays)
+        stays, feasible = dropped == previous(dropped, 0), dropped[-1] == 0
+        certain = _pieces.is_certain(records)
         hashes = jnp.where(state.chosen, _knots.fingerprint(row), 0).sum(dtype=jnp.uint32)
         after = state.progress.after_round(certain.any(), hashes, trials)
         progress = select(feasible, after, state.progress)

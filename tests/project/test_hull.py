@@ -68,6 +68,14 @@ def test_pooling_is_exact_however_the_rows_fill_the_tree(precision, rng):
             assert_allclose(fit(*rows, L)[:n], expected, rtol=0, atol=32 * np.finfo(precision).eps)
 
 
+def test_blocks_that_are_level_to_rounding_may_pool_or_not(precision, rng):
+    fit = jax.jit(lambda x, y, weights, L: pool(y, weights, x, L).values(L))
+    for _ in range(100):
+        x, L = np.sort(rng.choice(2**20, 300, replace=False)) / 2**20, precision(rng.random())
+        rows = padded(300, precision, x, rng.random() - L * x, rng.uniform(0.1, 1, 300))
+        assert_allclose(fit(*rows, L), rows[1], rtol=0, atol=32 * np.finfo(precision).eps)
+
+
 def by_definition(x, y, weights):
     """Each gap's greatest L at which two spans that meet there are level."""
     x, y, weights = (np.asarray(a, np.longdouble) for a in (x, y, weights))
