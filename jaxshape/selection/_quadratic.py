@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import count_below
-from jaxshape._base.scans import cumsum, following, indices, previous, take
+from jaxshape._base.scans import cumsum, either, following, indices, previous, take
 from jaxshape.shapes._landscape import Pieces
 
 
@@ -20,12 +20,17 @@ def _sums_from_end(terms: Array) -> Array:
 def _heights(rises: Float[Array, " m"]) -> Float[Array, " m"]:
     """Heights at the kinks, up to a constant, from each one's rise over the kink below it."""
     heights = _sums_from_end(rises)
-    if rises.dtype != jnp.float32:
-        return heights
-    # Summed from one end, the small differences near the minimum drown. Sum outward from it.
-    above = indices(len(rises)) < jnp.argmin(heights)
-    below = previous(cumsum(jnp.where(above, 0, rises)), 0)
-    return _sums_from_end(jnp.where(above, rises, 0)) - below
+
+    def from_the_least() -> Array:
+        above = indices(len(rises)) < jnp.argmin(heights)
+        below = previous(cumsum(jnp.where(above, 0, rises)), 0)
+        return _sums_from_end(jnp.where(above, rises, 0)) - below
+
+    # Summed from one end, the small differences near the minimum drown in float32. An accelerator
+    # also adds in pairs, which would leave a flat minimum uneven. So sum outward from it.
+    if rises.dtype == jnp.float32:
+        return from_the_least()
+    return either(lambda: heights, from_the_least)
 
 
 class Piecewise(NamedTuple):
