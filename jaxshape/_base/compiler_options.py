@@ -12,6 +12,8 @@ _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
+    # This pass is a sixth of the time on a scalar program, whose invariants LLVM hoists anyway.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     # Stages already compile side by side, and dividing each one as well only adds work.
     "xla_cpu_parallel_codegen_split_count": 1,
     # On small arrays, waking another thread costs more than the work that it would take over.

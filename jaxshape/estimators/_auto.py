@@ -24,6 +24,7 @@ from jaxshape._base.status import worst
 from jaxshape._solvers.gaps import bulge
 from jaxshape._solvers.spline.projection import check_order
 from jaxshape._solvers.ties import Axis, Points, sort_column
+from jaxshape.estimators._auto_line import toward_the_line
 from jaxshape.estimators._auto_members import Stack, stack_column
 from jaxshape.estimators._auto_samples import Samples, draw_samples
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
@@ -85,9 +86,9 @@ class Auto(SelfTuning):
     """A weighted mean of fits of several orders, both directions and several L.
 
     Use it when you do not know whether the curve is smooth, has kinks, or jumps. For x of several
-    columns it fits a sum of such means. It does its own splitting and choosing, so it takes no `L`,
-    `select`, `split` or `refit`. `fit.mixture` shows the members; `fit.L` and `fit.direction` are
-    those of the heaviest.
+    columns it fits a sum of such means, which it draws toward the linear fit if the rows are few.
+    It does its own splitting and choosing, so it takes no `L`, `select`, `split` or `refit`.
+    `fit.mixture` shows the members; `fit.L` and `fit.direction` are those of the heaviest.
 
     Args:
         orders: The orders k to draw on: 1 is `Monotone`, 2 is `Convex`, and so on.
@@ -126,6 +127,9 @@ class Auto(SelfTuning):
         streams = jnp.arange(self.repeats, dtype=jnp.uint32)
         samples = draw_samples(rows.weights, key, streams, rows.loss, order)
         terms, stacks = self._backfit(axes, x, y, samples)
+        if len(x) > 1 and max(self.orders) > 1 and not plain_procedure.value:
+            terms, share = toward_the_line(terms, x, y, samples)
+            stacks = stacks._replace(weights=(1 - share) * stacks.weights + share * self._line())
         errors = y - terms.sum(axis=0)
         trust = samples.trust(errors)
         curves = over_columns(lambda *own: _joined(*own, samples, trust, rows.weights), axes, terms)
@@ -147,6 +151,12 @@ class Auto(SelfTuning):
         bent = jnp.array(max(self.orders) > 1 and not plain_procedure.value)
         curve = AutoCurve(jnp.sum(samples.weights * y), curves, mixture, bent)
         return Solution(curve), choice
+
+    def _line(self) -> Float[np.ndarray, " members"]:
+        """A line counts as the two polynomial members of the least order above 1."""
+        weights = np.zeros((len(self.orders), 2, 3), np.float32)
+        weights[int(1 in self.orders), :, 0] = 0.5
+        return weights.ravel()
 
     def _backfit(
         self, axes: Axis, x: Float[Array, "d n"], y: Array, samples: Samples

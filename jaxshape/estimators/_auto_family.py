@@ -11,14 +11,15 @@ This is not the search of `Mean`, which goes on until one L is sharp, and so tak
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices
@@ -26,13 +27,17 @@ from jaxshape._base.staging import stage
 from jaxshape._solvers.ties import Points
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.shapes._univariate import OnPoints
-from jaxshape.shapes.protocols._along_L import along
+from jaxshape.shapes.protocols._along_L import Solver, along
 from jaxshape.shapes.protocols._landscape import as_good_as_best
+from jaxshape.shapes.protocols._shape import Solution
 from jaxshape.shapes.protocols._typical_L import typical_L
 
 _CANDIDATES = 12
-# The coarse grid is fitted to this many pairs of halves. Its largest values of L cost the most.
+# The coarse grid is fitted to this many pairs of halves.
 _COARSE_PAIRS = 1
+# Its largest values of L cost the most, and only follow the noise. So a half's climb ends once its
+# held-out loss is above its least by this share, and by so many rows' noise.
+_OVERFIT_SHARE, _OVERFIT_ROWS = 0.04, 30
 # A candidate's weight is its held-out likelihood to the power of one over this.
 _TEMPERATURE = 2
 # The logarithm of its prior weight falls by this much for each coarse step in L. The first gives a
@@ -53,6 +58,7 @@ class Column(NamedTuple):
     x: Float[Array, " n"]
     points: Points  # of each sample
     cells: Int[Array, "samples n"]
+    means: Float[Array, "samples n"]  # of its target, at its points
     spreads: Float[Array, " 2"]
 
 
@@ -78,10 +84,23 @@ class _Round(NamedTuple):
     grid: Float[Array, " J"]  # as `arcsinh(L / unit)`
     Ls: Float[Array, " J"]
     margin: Float[Array, ""]
+    limit: Float[Array, ""]  # the ratio of a held-out loss to the least at which the climb ends
 
     @classmethod
-    def on(cls, grid: Array, scale: _Scale, margin: Array) -> Self:
-        return cls(grid, scale.unit * jnp.sinh(grid), margin)
+    def on(cls, grid: Array, scale: _Scale, margin: Array, limit: Array) -> Self:
+        return cls(grid, scale.unit * jnp.sinh(grid), margin, limit)
+
+
+class _Climb(NamedTuple):
+    start: PyTree  # the solver's
+    least: Float[Array, ""]
+    ended: Bool[Array, ""]
+
+
+class _Found(NamedTuple):
+    fits: Float[Array, "samples J n"]
+    losses: Float[Array, "samples J"]  # each sample's own held-out loss
+    statuses: Int[Array, "samples J"]
 
 
 def family(
@@ -95,12 +114,14 @@ def family(
     scale = _Scale(*(jnp.asarray(fact, own.dtype) for fact in facts))
 
     def search(this: _Round, needed: Bool[Array, " samples"]) -> tuple[_Round, Members]:
-        found = _fit_samples(shape, column, targets, needed, this.Ls, direction, this.margin)
-        return _conclude(this, scale, *found, targets, samples, needed, direction)
+        found = _fit_samples(shape, column, targets, samples, needed, this, direction)
+        return _conclude(this, scale, found, targets, samples, needed, direction)
 
     first = samples.of_first(samples.pairs if plain_procedure.value else _COARSE_PAIRS)
     grid = step * (indices(_CANDIDATES).astype(own.dtype) - 2)
-    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit))
+    limit = 1 + jnp.maximum(_OVERFIT_SHARE, 2 * _OVERFIT_ROWS / samples.count.astype(own.dtype))
+    limit += np.inf if plain_procedure.value else 0
+    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit)
     rounds = lax.scan(search, start, jnp.array([first, np.ones_like(first)]))[1]
     return jax.tree.map(lambda a: a[-1], rounds)
 
@@ -108,15 +129,16 @@ def family(
 def _concluded(
     this: _Round,
     scale: _Scale,
-    fits: Float[Array, "J samples n"],
-    statuses: Int[Array, " J"],
+    found: _Found,
     targets: Array,
     samples: Samples,
     needed: Bool[Array, " samples"],
     direction: Array,
 ) -> tuple[_Round, Members]:
     """A finer grid about this round's best L, and the members that this round gives."""
+    fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
     losses = lax.stop_gradient(samples.mean_loss(samples.held_out(targets - fits, needed)))
+    losses = jnp.where(_past_the_end(found.losses, this.limit), np.inf, losses)
     noise, rows = losses / scale.spread**2, samples.count.astype(losses.dtype)
     if plain_procedure.value:
         (best, shares), margin = _about_the_best(losses), this.margin
@@ -125,7 +147,8 @@ def _concluded(
         margin = _margin(scale, noise[best] / rows, this.grid[best])
     offsets = indices(_CANDIDATES).astype(losses.dtype) / (_CANDIDATES // 2) - 1
     used, members = shares > 0, len(shares)
-    return _Round.on(this.grid[best] + scale.step * offsets, scale, margin), Members(
+    finer = _Round.on(this.grid[best] + scale.step * offsets, scale, margin, this.limit + np.inf)
+    return finer, Members(
         jnp.full(members, scale.order, jnp.int32),
         jnp.full(members, direction),
         jnp.sum(shares * this.Ls[None], axis=1),
@@ -142,25 +165,60 @@ def _fit_samples(
     shape: OnPoints,
     column: Column,
     targets: Float[Array, "samples n"],
+    samples: Samples,
     needed: Bool[Array, " samples"],
-    Ls: Float[Array, " J"],
+    this: _Round,
     direction: Array,
-    margin: Array,
-) -> tuple[Float[Array, "J samples n"], Int[Array, " J"]]:
-    """Each fit at every row, and each L's status. The fits of unneeded samples mean nothing."""
+) -> _Found:
+    """Each fit at every row. Those of unneeded samples, and past a climb's end, mean nothing."""
+    # Fits that are exact to half the digits are equally good.
+    rounding = from_limits(targets.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
 
-    def fit(points: Points, cells: Array, target: Array, own: Array) -> tuple[Array, Array]:
-        solver = shape._solver_on(points, target, margin)
-        return along(solver, lambda c: shape._evaluate_in(c, column.x, cells), own, direction)
+    def fit(own: tuple[Any, ...]) -> _Found:
+        is_needed, points, cells, means, target, train, Ls = own
+        solver = shape._solver_on(points, means, this.margin)
 
-    def blank(*_: object) -> tuple[Array, Array]:
-        return jnp.zeros((len(Ls), len(column.x)), Ls.dtype), jnp.zeros(len(Ls), jnp.int32)
+        def step(climb: _Climb, L: Array, direction: Array) -> tuple[Solution, _Climb]:
+            def solved() -> tuple[Array, Array, PyTree]:
+                (curve, status), start = solver.step(climb.start, L, direction)
+                values = shape._evaluate_in(curve, column.x, cells)
+                return values, jnp.asarray(status, jnp.int32), start
 
+            skipped = jnp.zeros_like(target), jnp.int32(0), climb.start
+            values, status, start = either(
+                lambda: lax.cond(climb.ended, lambda: skipped, solved), solved
+            )
+            errors = jnp.where(train, 0, target - values)
+            loss = lax.stop_gradient(samples.mean_loss(errors) + rounding)
+            ended = climb.ended | (loss > this.limit * climb.least)
+            after = _Climb(start, jnp.minimum(climb.least, loss), ended)
+            return Solution((values, loss), status), after
+
+        first = _Climb(solver.start, jnp.full_like(this.limit, np.inf), ~is_needed)
+        climber = Solver(step, first, abreast=solver.abreast)
+
+        def climbed() -> _Found:
+            (fits, losses), statuses = along(climber, lambda own: own, Ls, direction, in_order=True)
+            return _Found(fits, losses, statuses)
+
+        def blank() -> _Found:
+            zeros = jnp.zeros_like(Ls)
+            return _Found(zeros[:, None] + jnp.zeros_like(target), zeros, zeros.astype(jnp.int32))
+
+        return either(climbed, lambda: lax.cond(is_needed, climbed, blank))
+
+    Ls = this.Ls
     raised = Ls if plain_procedure.value else jnp.maximum(Ls, _RAISE * Ls)
-    tasks = column.points, column.cells, targets, jnp.stack([Ls] * (len(targets) - 1) + [raised])
+    own = column.points, column.cells, column.means, targets, samples.train
     # Side by side as well as the values of L, the samples exhaust a TPU's fast memory.
-    fits, statuses = lax.map(lambda own: lax.cond(own[0], fit, blank, *own[1]), (needed, tasks))
-    return fits.swapaxes(0, 1), statuses.max(axis=0)
+    return lax.map(fit, (needed, *own, jnp.stack([Ls] * (len(targets) - 1) + [raised])))
+
+
+def _past_the_end(losses: Float[Array, "samples J"], limit: Array) -> Bool[Array, " J"]:
+    """The values of L that some climb did not reach. An accelerator has fitted them regardless."""
+    earlier = np.tri(_CANDIDATES, k=-1, dtype=bool)
+    ends = (earlier & (losses[:, :, None] > limit * losses[:, None, :])).any(axis=(0, 2))
+    return (earlier & ends).any(axis=1)
 
 
 def _by_likelihood(

@@ -56,12 +56,13 @@ def stack_column(
 
 @minor_stage
 def _column(axis: Axis, x: Array, targets: Array, samples: Samples) -> Column:
-    def pooled(train: Array) -> tuple[Points, Array]:
+    def pooled(own: tuple[Array, Array]) -> tuple[Points, Array, Array]:
+        train, target = own
         points = Points.of(axis, jnp.where(train, samples.weights / samples.weights.max(), 0))
-        return points, points.row_cells()
+        return points, points.row_cells(), points.means(target)
 
-    points, cells = lax.map(pooled, samples.train)
-    return Column(x, points, cells, spreads(x, targets[-1], samples.weights > 0))
+    points, cells, means = lax.map(pooled, (samples.train, targets))
+    return Column(x, points, cells, means, spreads(x, targets[-1], samples.weights > 0))
 
 
 @minor_stage

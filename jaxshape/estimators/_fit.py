@@ -1,5 +1,6 @@
 """Regression: project on the shape's cone for each L, and choose L on held-out rows."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,7 +11,9 @@ import jax
 from jaxshape._base.checks import check_flag
 from jaxshape._base.padding import padded_size
 from jaxshape._base.procedure import plain_procedure
+from jaxshape._base.progress import counting_steps
 from jaxshape._base.reading import is_traced
+from jaxshape._base.staging import is_eager
 from jaxshape._base.status import report
 from jaxshape.estimators._column_padding import with_padded_columns
 from jaxshape.estimators._given_L import read_L, read_Ls
@@ -106,9 +109,16 @@ def fit(
     """
     default = leaves_L_to_us(L, select, split, refit)
     data, shape = read_problem(x, y, weights, shape, missing, default=default)
-    result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
-    report(result.status)
+    with _progress_if_slow(shape, data):
+        result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
+        report(result.status)
     return dataclasses.replace(result, shape=shape)
+
+
+def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextManager[None]:
+    slow = isinstance(shape, SizeLimited) and shape.is_slow(len(data.y)) and is_eager()
+    eager = slow and not is_traced(data.x, data.y, data.weights)
+    return counting_steps(type(shape).__name__) if eager else contextlib.nullcontext()
 
 
 def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:

@@ -14,12 +14,12 @@ from jax.sharding import Mesh
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.floats import working_dtype
+from jaxshape._base.progress import progress_bar
 from jaxshape._base.status import Status
 from jaxshape.montecarlo._checkpoint import Checkpoint, Chunk
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._meshes import no_mesh_set, read_mesh
-from jaxshape.montecarlo._progress import progress_bar
 from jaxshape.montecarlo._replicate import Plan
 from jaxshape.montecarlo._results import Results
 from jaxshape.montecarlo._scenario import Scenario, read_seed

@@ -14,6 +14,7 @@ from jaxshape._base.checks import check_count, check_option
 from jaxshape._base.floats import divide, held_within, with_fewer_digits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.padding import padded_size
+from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, flag
 from jaxshape._solvers.lattice.binning import Lattice
@@ -32,7 +33,7 @@ MOST_LEVELS = 1024
 MOST_CELLS = 1 << 16
 # Each estimator keeps a row of numbers for each cell, and at most this many in all.
 MOST_ENTRIES = 1 << 24
-# The default resolution, by the number of columns.
+# The finest default resolution, by the number of columns.
 _RESOLUTIONS = {"block": (256, 64, 16, 8, 5, 4, 3, 2), "lse": (256, 64, 12, 5, 3, 2, 2, 2)}
 _NAMES = {1: ("increasing", "decreasing"), 2: ("convex", "concave"), 3: ("positive", "negative")}
 
@@ -81,7 +82,8 @@ class CoordinateMonotone(AlongL, VectorL):
         direction: `"auto"`; `"increasing"` or `"decreasing"` for order 1; `"convex"` or
             `"concave"` for order 2; `"positive"` or `"negative"` for any order.
         resolution: The most levels on an axis. A column with more distinct values is cut into this
-            many bins. The default is 64 for two columns, and for three 16 (12 with `"lse"`).
+            many bins. By default, data on a lattice keep their levels, and scattered data get about
+            a cell for every three points: at most 64 levels for two columns, and 16 for three.
 
     >>> x = [[0, 0], [0, 1], [1, 0], [1, 1]]
     >>> fit = js.fit(x, [2, 0, 3, 5], js.CoordinateMonotone(direction="increasing"), L=0)
@@ -121,7 +123,8 @@ class CoordinateMonotone(AlongL, VectorL):
         n, d = x.shape
         # A column has no more values than rows. Padding those makes eager and traced fits one type.
         sizes = tuple(min(size, padded_size(n)) for size in self._resolutions(d))
-        return Lattice.of(without_derivative(x), used, sizes, self._each("k", d))
+        coarsening = self.resolution is None and not plain_procedure.value
+        return Lattice.of(without_derivative(x), used, sizes, self._each("k", d), coarsening)
 
     def solve(
         self, design: Lattice, y: Array, weights: Array, L: Array, direction: Array

@@ -58,8 +58,8 @@ class _SplineShape(OnPoints):
         fit = self._problem(points, y).solve(L, direction, start)
         return Solution(widened(fit.spline), fit.status), fit.spline(x, cells)
 
-    def _solver_on(self, points: Points, y: Array, margin: Array | None = None) -> Solver:
-        problem = self._problem(points, y)
+    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
+        problem = SplineProblem.of(points.x, means, points.weights, points.count, self.k)
         return _solver_of(problem if margin is None else problem.with_margin(margin), stored=True)
 
     def _evaluate_in(self, curve: Spline, x: Array, cell: Array) -> Array:

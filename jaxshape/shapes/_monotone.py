@@ -85,8 +85,10 @@ def _losses(before: Array, after: Array, L: Array, rows: _Scored) -> Array:
 _sweep = sweep_with(_losses)
 
 
-def _solve_on(points: Points, y: Array, L: Array, direction: Array, once: bool = False) -> Solution:
-    pooled = pool(direction * points.means(y), points.weights, points.x, L, once)
+def _solve_on(
+    points: Points, means: Array, L: Array, direction: Array, once: bool = False
+) -> Solution:
+    pooled = pool(direction * means, points.weights, points.x, L, once)
     values = direction * pooled.values(L)
     return Solution(widened(MonotoneCurve(points.x, values, direction * L)))
 
@@ -122,7 +124,8 @@ class Monotone(OnPoints):
         return 1
 
     def solve(self, design: Axis, y: Array, weights: Array, L: Array, direction: Array) -> Solution:
-        return _solve_on(Points.of(design, weights), y, L, direction, once=True)
+        points = Points.of(design, weights)
+        return _solve_on(points, points.means(y), L, direction, once=True)
 
     def evaluate(self, curve: MonotoneCurve, x: Float[Array, " m"]) -> Float[Array, " m"]:
         return self._evaluate_in(curve, x, count_below(curve.x, jnp.minimum(x, curve.x[-1])))
@@ -157,7 +160,7 @@ class Monotone(OnPoints):
         self, smoother: tuple[Points, _Stencil], start: object, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         points, stencil = smoother
-        solution = _solve_on(points, y, L, direction, once=start is None)
+        solution = _solve_on(points, points.means(y), L, direction, once=start is None)
         return solution, stencil.read(solution.curve.values, solution.curve.fall)
 
     def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
@@ -165,9 +168,9 @@ class Monotone(OnPoints):
         shared = type(self).solve is Monotone.solve
         return (OnPoints if shared else AlongL).solver(self, design, y, weights)
 
-    def _solver_on(self, points: Points, y: Array, margin: Array | None = None) -> Solver:
+    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
         def step(_: None, L: Array, direction: Array) -> tuple[Solution, None]:
-            return _solve_on(points, y, L, direction), None
+            return _solve_on(points, means, L, direction), None
 
         return Solver(step, abreast=_ABREAST)
 

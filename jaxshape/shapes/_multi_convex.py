@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -17,6 +16,7 @@ from jaxshape._solvers.qp.interior_point import Iterate
 from jaxshape._solvers.qp.least_norm import nearest_in_hull
 from jaxshape._solvers.qp.scaling import without_derivative
 from jaxshape._solvers.qp.supporting_planes import Planes, fit_planes, no_start
+from jaxshape._solvers.qp.working_set import over_points
 from jaxshape.shapes._univariate import named_directions
 from jaxshape.shapes.protocols._along_L import AlongL, Solver
 from jaxshape.shapes.protocols._designs import SizeLimited
@@ -24,10 +24,10 @@ from jaxshape.shapes.protocols._landscape import Landscape, Trial, roughly_in_fl
 from jaxshape.shapes.protocols._shape import Solution
 from jaxshape.shapes.protocols._typical_L import vanishing_if_constant
 
-MOST_ROWS = 3000
+MOST_ROWS = 12_000
 MOST_COLUMNS = 10
-# The most pairs of a new point and a plane that exist at once.
-_PAIRS = 1 << 19
+# From this many rows on, an eager fit may take long enough to show its progress.
+_MANY_ROWS = 1000
 # Points further out than this many widths of the data are moved in before the hull is searched.
 _FAR = 16
 
@@ -53,7 +53,7 @@ class MultiConvex(AlongL, SizeLimited):
     """A convex function minus `L |x|**2 / 2`: a surface whose curvature is at least -L.
 
     The convex part is the maximum of a plane for each row. `fit.gap` bounds how far the fit is
-    from the exact least squares. It takes at most 3,000 rows and 10 columns.
+    from the exact least squares. It takes at most 12,000 rows and 10 columns.
 
     Args:
         direction: `"convex"`, `"concave"` (curvature at most L), or `"auto"`.
@@ -93,7 +93,7 @@ class MultiConvex(AlongL, SizeLimited):
         high, minus_low = maxima(x, -x)
         width = jnp.where(high + minus_low > 0, high + minus_low, 1)
         x = (x + minus_low) / width
-        first = lax.argmax((x[:, None] == x).all(axis=-1), 1, jnp.int32)
+        first = over_points(lambda own: lax.argmax((x == own).all(axis=1), 0, jnp.int32), x, len(x))
         return _Design(x, -minus_low, width, first, indices(len(x)))
 
     def solve(
@@ -103,19 +103,12 @@ class MultiConvex(AlongL, SizeLimited):
         return solver.step(solver.start, L, direction)[0]
 
     def evaluate(self, curve: PlanesCurve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-        def heights(points: Array) -> Array:
+        def height(point: Array) -> Array:
             if self.extrapolation == "hold":
-                near = jnp.clip(points, -_FAR, 1 + _FAR)
-                points = jax.vmap(nearest_in_hull, (None, 0))(curve.planes.x, near)
-            return curve.planes(points)
+                point = nearest_in_hull(curve.planes.x, jnp.clip(point, -_FAR, 1 + _FAR))
+            return curve.planes.height(point)
 
-        (m, d), most = x.shape, max(_PAIRS // len(curve.planes.x), 1)
-        points = (x - curve.low) / curve.width
-        if m <= most:
-            return curve.sign * heights(points)
-        batches = -(-m // most)
-        points = jnp.pad(points, ((0, -m % batches), (0, 0)), mode="edge").reshape(batches, -1, d)
-        return curve.sign * lax.map(heights, points).ravel()[:m]
+        return curve.sign * over_points(height, (x - curve.low) / curve.width, len(curve.planes.x))
 
     def solver(self, design: _Design, y: Array, weights: Array) -> Solver:
         (y, weights), n = without_derivative((y, weights)), len(y)
@@ -135,7 +128,7 @@ class MultiConvex(AlongL, SizeLimited):
             return Solution(curve, flag(~fit.converged, Status.NOT_CONVERGED)), fit.restart
 
         # Raising L only loosens the constraints, so the last solution is a feasible start.
-        return Solver(step, no_start(x))
+        return Solver(step, no_start(x, count))
 
     def landscape(self, trial: Trial) -> Landscape:
         # Time is cubic in the rows, so the held-out ones must not even be carried along.
@@ -154,6 +147,9 @@ class MultiConvex(AlongL, SizeLimited):
                 f"MultiConvex takes at most {MOST_COLUMNS} columns, but x has {columns}. "
                 "Drop some, or use Additive or MultiIndex."
             )
+
+    def is_slow(self, rows: int) -> bool:
+        return rows >= _MANY_ROWS
 
     def padded_size(self, rows: int) -> int:
         power = padded_size(rows)

@@ -35,11 +35,12 @@ class OnPoints(Univariate, Term):
     """A shape that is fitted to pooled points, which `Auto` finds once for all of its members."""
 
     def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
-        return self._solver_on(Points.of(design, weights), y)
+        points = Points.of(design, weights)
+        return self._solver_on(points, points.means(y))
 
     @abc.abstractmethod
-    def _solver_on(self, points: Points, y: Array, margin: Array | None = None) -> Solver:
-        """`solver`. A spline puts no knot in the `margin`: a share of the points at each end."""
+    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
+        """`solver`, given y's mean at each point. A spline takes `SplineProblem.with_margin`."""
 
     @abc.abstractmethod
     def _evaluate_in(self, curve: PyTree, x: Array, cell: Array) -> Array:

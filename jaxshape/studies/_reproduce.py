@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 
 from jaxshape._base.extras import require
 from jaxshape._base.floats import working_dtype
+from jaxshape._base.progress import progress_bar
 from jaxshape.montecarlo._host import OnHost
-from jaxshape.montecarlo._progress import progress_bar
 from jaxshape.montecarlo._scenario import DensityScenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.studies._catalogue import EXPERIMENTS

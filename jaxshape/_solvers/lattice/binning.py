@@ -15,6 +15,12 @@ from jaxshape._base.floats import divide
 from jaxshape._base.scans import add_by_label, cumsum, indices, previous, take
 from jaxshape._solvers.ties import sort_column
 
+# Scattered data get a cell for every so many points, counting some spare ones so that a handful of
+# rows keep some levels. Both were set on the development set of `accuracy_surfaces.py`.
+_POINTS_PER_CELL, _SPARE_POINTS = 3, 64
+# Data that fill at least one in so many cells of their own lattice are not binned.
+_SPARSEST = 4
+
 
 def along(values: Array, axis: int, dimensions: int) -> Array:
     """A vector, shaped to broadcast along one axis of a lattice."""
@@ -34,22 +40,43 @@ def _scaled_down(value: Array, numerator: Array, denominator: Array) -> Array:
     return guess + (excess >= 2 * denominator).astype(jnp.int32) - (excess < 0).astype(jnp.int32)
 
 
-def _bin(x: Array, used: Array, size: Array, grain: Array, most: int) -> tuple[Array, Array, Array]:
-    """One column's levels, their number, and the level of each row."""
-    order, ordered, _ = sort_column(x, used)
-    # Evenly spaced values often lie midway between two steps, where the last bit of the quotient
-    # would decide their side. So rounding turns a little past the middle.
-    steps = jnp.floor(divide(ordered - ordered[0], grain * (ordered[-1] - ordered[0])) + 0.4871)
-    marks = jnp.where(grain > 0, steps, ordered)
-    fresh = marks > previous(marks, -jnp.inf)
-    rank = cumsum(fresh) - 1
-    distinct = rank[-1] + 1
-    count = jnp.minimum(distinct, size)
-    level = _scaled_down(rank, count, distinct)
-    ones = fresh.astype(x.dtype)
-    means = divide(add_by_label(ones * ordered, level, most), add_by_label(ones, level, most))
-    levels = take(means, jnp.minimum(indices(most), count - 1))
-    return levels, count, jnp.zeros_like(level).at[order].set(level, unique_indices=True)
+class _Ranked(NamedTuple):
+    order: Int[Array, " n"]
+    ordered: Float[Array, " n"]
+    rank: Int[Array, " n"]  # in that order, among the distinct values
+
+    @classmethod
+    def of(cls, x: Array, used: Array, grain: Array) -> Self:
+        order, ordered, _ = sort_column(x, used)
+        # Evenly spaced values often lie midway between two steps, where the last bit of the
+        # quotient would decide their side. So rounding turns a little past the middle.
+        steps = jnp.floor(divide(ordered - ordered[0], grain * (ordered[-1] - ordered[0])) + 0.4871)
+        marks = jnp.where(grain > 0, steps, ordered)
+        return cls(order, ordered, cumsum(marks > previous(marks, -jnp.inf)) - 1)
+
+    def by_row(self, values: Int[Array, " n"]) -> Int[Array, " n"]:
+        return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
+
+    def binned(self, count: Array, most: int) -> tuple[Float[Array, " most"], Int[Array, " n"]]:
+        """So many levels, and the level of each row."""
+        level = _scaled_down(self.rank, count, self.rank[-1] + 1)
+        ones = (self.rank > previous(self.rank, -1)).astype(self.ordered.dtype)
+        sums, totals = (add_by_label(a, level, most) for a in (ones * self.ordered, ones))
+        levels = take(divide(sums, totals), jnp.minimum(indices(most), count - 1))
+        return levels, self.by_row(level)
+
+
+def _affordable(columns: _Ranked, used: Array, counts: Array, most: int) -> Int[Array, " d"]:
+    """The numbers of levels, lowered until the lattice has enough distinct points for its cells."""
+    ranks = jnp.where(used, jax.vmap(_Ranked.by_row)(columns, columns.rank), len(used))
+    ranks = jnp.stack(lax.sort(tuple(ranks), num_keys=len(ranks)))
+    fresh = (ranks != previous(ranks, -1)).any(axis=0) & (ranks[0] < len(used))
+    points = fresh.sum(dtype=jnp.int32)
+    # A column of few values keeps them, and leaves more levels for the others.
+    cells = jnp.minimum(counts, 1 + indices(most)[:, None]).prod(axis=1, dtype=jnp.int32)
+    limit = jnp.sum(_POINTS_PER_CELL * cells <= points + _SPARE_POINTS, dtype=jnp.int32)
+    on_a_lattice = (counts > columns.rank[:, -1]).all() & (cells[-1] <= _SPARSEST * points)
+    return jnp.where(on_a_lattice, counts, jnp.minimum(counts, jnp.maximum(limit, 2)))
 
 
 class Lattice(NamedTuple):
@@ -66,14 +93,20 @@ class Lattice(NamedTuple):
         used: Bool[Array, " n"],
         sizes: tuple[int, ...],
         orders: tuple[int, ...],
+        coarsening: bool = False,
     ) -> Self:
-        """A column with more distinct values than its size is cut into bins of equally many."""
+        """A column with more distinct values than its size is cut into bins of equally many.
+
+        With `coarsening`, scattered data that are too few for those sizes get fewer bins.
+        """
         # A difference of higher order across two values that almost tie would be all rounding.
         grain = 2.0 ** -(jnp.finfo(x.dtype).nmant // 2)
         grains = jnp.asarray(grain * (np.array(orders) > 1), x.dtype)
-        levels, counts, places = jax.vmap(_bin, (1, None, 0, 0, None))(
-            x, used, jnp.array(sizes, jnp.int32), grains, max(sizes)
-        )
+        columns, most = jax.vmap(_Ranked.of, (1, None, 0))(x, used, grains), max(sizes)
+        counts = jnp.minimum(columns.rank[:, -1] + 1, np.array(sizes, np.int32))
+        if coarsening:
+            counts = _affordable(columns, used, counts, most)
+        levels, places = jax.vmap(_Ranked.binned, (0, 0, None))(columns, counts, most)
         cells = sum(place * math.prod(sizes[j + 1 :]) for j, place in enumerate(places))
         return cls(
             tuple(levels[j, :size] for j, size in enumerate(sizes)), counts, jnp.array(cells)

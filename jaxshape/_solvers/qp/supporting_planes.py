@@ -5,24 +5,27 @@ With g = f + L |x|^2 / 2 convex, the constraints on the values f and slopes s of
     f[j] - f[i] - s[i] . (x[j] - x[i]) + L |x[j] - x[i]|^2 / 2 >= 0    for all i and j.
 
 In this form g is never computed, so no L rounds y away. Each slope meets only its own row of
-constraints, so a Newton step eliminates the slopes and factorises one n x n matrix.
+constraints, so a Newton step eliminates the slopes and factorises one n x n matrix. It sees only
+the few constraints of each plane that `working_set` has chosen.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.dispatch import one_by_one
 from jaxshape._base.floats import from_limits
-from jaxshape._solvers.qp.banded_cholesky import times
-from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise
+from jaxshape._base.scans import add_by_label, indices, take
+from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise_by_exchange
 from jaxshape._solvers.qp.least_norm import shortest
 from jaxshape._solvers.qp.scaling import Scaled
+from jaxshape._solvers.qp.working_set import Pairs, first_targets, over_points
 
 
 class Planes(NamedTuple):
@@ -33,12 +36,12 @@ class Planes(NamedTuple):
     slopes: Float[Array, "n d"]  # of the difference, not of the plane
     curvature: Float[Array, " d"]
 
-    def __call__(self, points: Float[Array, "m d"]) -> Float[Array, " m"]:
+    def height(self, point: Float[Array, " d"]) -> Float[Array, ""]:
         heights = self.values
         for k, curvature in enumerate(self.curvature):
-            reach = points[:, k, None] - self.x[:, k]
+            reach = point[k] - self.x[:, k]
             heights += reach * (self.slopes[:, k] - curvature / 2 * reach)
-        return heights.max(axis=1)
+        return heights.max()
 
 
 class PlanesFit(NamedTuple):
@@ -48,13 +51,11 @@ class PlanesFit(NamedTuple):
     restart: Iterate
 
 
-def no_start(x: Float[Array, "n d"]) -> Iterate:
-    n, d = x.shape
-    return Iterate(jnp.zeros((d + 1, n), x.dtype), *jnp.zeros((2, n, n), x.dtype))
-
-
-def _reaches(x: Float[Array, "n d"]) -> Float[Array, "d n n"]:
-    return x.T[:, None, :] - x.T[:, :, None]
+def no_start(x: Float[Array, "n d"], count: Int[Array, ""]) -> Iterate:
+    """The first iterate for these points, of which the first `count` have weight."""
+    targets = first_targets(x, count)
+    blank = jnp.zeros(targets.shape, x.dtype)
+    return Iterate(jnp.zeros((x.shape[1] + 1, len(x)), x.dtype), blank, blank, targets)
 
 
 def _inverse_roots(moments: Float[Array, "d d n"]) -> Float[Array, "d d n"]:
@@ -73,47 +74,72 @@ def _inverse_roots(moments: Float[Array, "d d n"]) -> Float[Array, "d d n"]:
     return lax.fori_loop(0, d, eliminate, jnp.concatenate([moments, identity], axis=1))[:, d:]
 
 
-def _program(x: Array, y: Array, weights: Array, bend: Float[Array, "n n"]) -> Program:
-    """The unknowns are a row of values and d rows of slopes. Constraint (i, j) is of plane i."""
-    (n, d), eps = x.shape, float(jnp.finfo(x.dtype).eps)
-    used, diagonal, reaches = weights > 0, jnp.eye(n, dtype=bool), _reaches(x)
+def _program(pairs: Pairs, y: Array, weights: Array, targets: Int[Array, "K n"]) -> Program:
+    """The unknowns are a row of values and d rows of slopes. Column i constrains plane i."""
+    (n, d), dtype, used = pairs.x.shape, y.dtype, weights > 0
+    reaches = jnp.stack([take(column, targets) - column for column in pairs.x.T])
+    # A plane links its own point and its targets, and no others.
+    members = jnp.concatenate([indices(n)[None], targets])
+
+    def on_members(forces: Float[Array, "*d K n"]) -> Float[Array, "*d K+1 n"]:
+        return jnp.concatenate([-forces.sum(axis=-2, keepdims=True), forces], axis=-2)
+
+    def gathered(forces: Float[Array, "K+1 n"]) -> Float[Array, " n"]:
+        return add_by_label(forces.ravel(), members.ravel(), n)
 
     def gradient(unknowns: Array) -> Array:
         return jnp.zeros_like(unknowns).at[0].set(weights * (unknowns[0] - y))
 
     def apply(unknowns: Array) -> Array:
         f = unknowns[0]
-        return f - f[:, None] - sum(unknowns[k + 1, :, None] * reaches[k] for k in range(d))
+        return take(f, targets) - f - sum(unknowns[k + 1] * reaches[k] for k in range(d))
 
     def transpose(forces: Array) -> Array:
-        ones = jnp.ones(n, x.dtype)
-        on_slopes = -jnp.einsum("ij,kij->ki", forces, reaches, precision="highest")
-        return jnp.concatenate([(times(ones, forces) - times(forces, ones))[None], on_slopes])
+        return jnp.concatenate(
+            [gathered(on_members(forces))[None], -(forces * reaches).sum(axis=1)]
+        )
 
     def factor(stiffness: Array) -> Callable[[Array], Array]:
         pulls = stiffness * reaches
-        inverse = _inverse_roots(jnp.einsum("kij,lij->kli", pulls, reaches, precision="highest"))
-        whitened = sum(inverse[:, k, :, None] * pulls[k] for k in range(d))
-        coupling = jnp.where(diagonal, jnp.sum(whitened, axis=-1, keepdims=True), -whitened)
-        coupling = coupling.reshape(d * n, n)
-        links = stiffness + stiffness.T
-        above_one = from_limits(x.dtype, lambda limits: 1 + limits.eps)
-        own = jnp.where(used, weights, 1) + above_one * links.sum(axis=1)
-        schur = jnp.where(diagonal, own, -links) - times(coupling.T, coupling)
-        # The matrix is symmetric, and its transpose is already laid out as LAPACK wants it.
+        inverse = _inverse_roots((pulls[:, None] * reaches).sum(axis=2))
+        coupling = -on_members(jnp.asarray(sum(inverse[:, k, None] * pulls[k] for k in range(d))))
+        schur = _schur_complement(jnp.where(used, weights, 1), members, stiffness, coupling)
+        # Transposed, the matrix is already laid out as LAPACK wants it.
         lower = lax.linalg.cholesky(schur.T, symmetrize_input=False)
 
         def solve(right: Array) -> Array:
-            half = sum(inverse[:, k] * right[k + 1] for k in range(d))
-            f = cho_solve((lower, True), right[0] - times(jnp.ravel(half), coupling))
-            half -= times(coupling, f).reshape(d, n)
+            half = jnp.asarray(sum(inverse[:, k] * right[k + 1] for k in range(d)))
+            pulled = gathered(jnp.asarray(sum(half[k] * coupling[k] for k in range(d))))
+            f = cho_solve((lower, True), right[0] - pulled)
+            half -= (coupling * take(f, members)).sum(axis=1)
             return jnp.concatenate([f[None], sum(inverse[k] * half[k] for k in range(d))])
 
         return solve
 
-    real = used & used[:, None] & ~diagonal
-    mass = weights.sum()
-    return Program(gradient, apply, transpose, factor, bend, real, mass, 30 / mass, eps**0.5)
+    real = jnp.broadcast_to(used & (pairs.count > 1), targets.shape)
+    scales = weights.sum(), 3 / len(targets), float(jnp.finfo(dtype).eps) ** 0.5
+    return Program(gradient, apply, transpose, factor, pairs.bend(reaches), real, *scales, True)
+
+
+def _schur_complement(
+    weights: Float[Array, " n"],
+    members: Int[Array, "K+1 n"],
+    stiffness: Float[Array, "K n"],
+    coupling: Float[Array, "d K+1 n"],
+) -> Float[Array, "n n"]:
+    """The upper triangle of the Newton matrix for the values, once the slopes are eliminated."""
+    n, (first, second) = len(weights), np.triu_indices(len(members))
+    links = jnp.concatenate([stiffness.sum(axis=0, keepdims=True), stiffness])[second]
+    above_one = from_limits(weights.dtype, lambda limits: 1 + 4 * limits.eps)
+    own = (first == second)[:, None]
+    entries = jnp.where(own, above_one * links, jnp.where(first[:, None] == 0, -links, 0))
+    entries -= sum(row[first] * row[second] for row in coupling)
+    rows, columns = members[first], members[second]
+    # A point that is twice a target has both halves of its cross term on the diagonal.
+    entries *= jnp.where((rows == columns) & ~own, 2, 1)
+    places = jnp.minimum(rows, columns) * n + jnp.maximum(rows, columns)
+    places, entries = jnp.append(places, indices(n) * (n + 1)), jnp.append(entries, weights)
+    return add_by_label(entries, places, n * n).reshape(n, n)
 
 
 @one_by_one
@@ -129,23 +155,25 @@ def fit_planes(
     The points of positive weight come first, and are distinct. The rest repeat the last of them.
     Each column of `x` spans about one. `start` is `no_start`, or the restart of a nearby fit.
     """
-    used, reaches = weights > 0, _reaches(x)
+    used = weights > 0
     scaled = Scaled.of(y, weights, forced=-curvature.sum() / 8)
-    bend = jnp.asarray(sum(c * r**2 for c, r in zip(curvature, reaches, strict=True)))
-    bend /= 2 * scaled.size
-    answer, restart = minimise(_program(x, scaled.y, scaled.weights, bend), start)
-    unknowns = answer.unknowns[:, jnp.minimum(jnp.arange(len(y)), used.sum() - 1)]
-    values, slopes = unknowns[0], unknowns[1:].T
+    pairs = Pairs(x, used.sum(dtype=jnp.int32), curvature / scaled.size)
+    program_on = functools.partial(_program, pairs, scaled.y, scaled.weights)
+    answer, restart = minimise_by_exchange(program_on, pairs.exchange, start)
+    unknowns = answer.unknowns[:, jnp.minimum(indices(len(y)), pairs.count - 1)]
+    values = unknowns[0]
 
-    # The data fix a slope only within a polyhedron, which at the edge of the data has no end.
-    # Its faces are moved out, by the solver's error, until they hold the solver's own slope.
-    reached = sum(s[:, None] * r for s, r in zip(slopes.T, reaches, strict=True))
-    bounds = jnp.maximum(values - values[:, None] + bend, reached)
-    least = jax.vmap(shortest)(jnp.moveaxis(reaches, 0, -1), bounds)
-    slopes = jnp.where(least.found[:, None], least.vector, slopes)
+    def least_slope(i: Array) -> Float[Array, " d"]:
+        # The data fix a slope only within a polyhedron, which at the edge of the data has no end.
+        # Its faces are moved out, by the solver's error, until they hold the solver's own slope.
+        slope, reaches = unknowns[1:, i], x - x[i]
+        bounds = values - values[i] + pairs.bend(reaches.T)
+        least = shortest(reaches, bounds - jnp.minimum(pairs.margins(unknowns, i), 0))
+        return jnp.where(least.found, least.vector, slope)
 
+    slopes = over_points(least_slope, indices(len(x)), len(x))
     # The envelope is convex however the solver ended, so the gap is that of the function itself.
-    lift = Planes(x, values, slopes, curvature / scaled.size)(x) - values
+    lift = over_points(Planes(x, values, slopes, pairs.curvature).height, x, len(x)) - values
     excess = jnp.sum(scaled.weights * lift * (lift + 2 * (values - scaled.y))) / used.sum()
     planes = Planes(x, scaled.restore(values), scaled.size * slopes, curvature)
     gap = scaled.size**2 * (2 * answer.gap + jnp.abs(excess))

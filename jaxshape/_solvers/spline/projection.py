@@ -161,12 +161,19 @@ class SplineProblem(NamedTuple):
         return cls(rows, _tabulate(rows), Trials.of(weights, k))
 
     def with_margin(self, share: Float[Array, ""]) -> Self:
-        """The projection on a smaller cone: no knot is in this share of the points at each end."""
+        """The projection on a smaller cone: no knot is in this share of the points at each end.
+
+        From order 3 on, knots also keep to a grid of a fifth of that width. The curve has no kinks
+        to place, so it hardly changes, and the search takes a fraction of the rounds.
+        """
         rows, last = self.rows, (self.rows.count - 1).astype(share.dtype)
+        row = indices(len(rows.y))
         # The pieces on either side of a knot share k - 1 points.
-        middle = indices(len(rows.y)).astype(share.dtype) + (rows.k / 2 - 1)
-        outer = jnp.minimum(middle, last - middle) < share * last
-        return self._replace(trials=self.trials.barring(outer))
+        middle = row.astype(share.dtype) + (rows.k / 2 - 1)
+        barred = jnp.minimum(middle, last - middle) < share * last
+        if rows.k > 2:
+            barred |= lax.rem(row, jnp.maximum((share * last / 5).astype(jnp.int32), 1)) > 0
+        return self._replace(trials=self.trials.barring(barred))
 
     def blank(self) -> Spline:
         """A spline with no knots, to start from."""

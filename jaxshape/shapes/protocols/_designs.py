@@ -39,6 +39,10 @@ class SizeLimited(Shape):
     def check_size(self, rows: int, columns: int) -> None:
         """Raise `ValueError` if data of this size are too large."""
 
+    def is_slow(self, rows: int) -> bool:
+        """Whether an eager fit of so many rows counts its solver's steps on a progress bar."""
+        return False
+
     def padded_size(self, rows: int) -> int:
         """The size to which an eager call is padded. By default, a power of two or near one."""
         return padded_size(rows)
