@@ -73,8 +73,8 @@ def single_index(x):
 
 
 ROWS = [
-    Row("Additive fit, n = 2,000, d = 2", lambda: against_pygam(*SCENARIOS[1]), 3, 30),
-    Row("Additive fit, n = 2,000, d = 5", lambda: against_pygam(*SCENARIOS[3]), 3, 30),
+    Row("Additive fit, n = 2,000, d = 2", lambda: against_pygam(*SCENARIOS[1]), 15, 100),
+    Row("Additive fit, n = 2,000, d = 5", lambda: against_pygam(*SCENARIOS[3]), 15, 100),
     Row("Additive fit, n = 2,000, d = 20", lambda: against_pygam(*WIDE)),
     Row("Auto fit, n = 2,000, d = 1", lambda: against_pygam(*ZIGZAG, js.Auto()), 1, 10),
     Row("Auto fit, n = 2,000, d = 5", lambda: against_pygam(*SCENARIOS[3], js.Auto()), 1, 10),

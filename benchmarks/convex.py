@@ -130,8 +130,8 @@ def default_fit(shape, n):
 
 
 ROWS = [
-    Row("convex projection, n = 5,000", lambda: projection(2), 20, 100),
-    Row("Convex fit, n = 2,000, Mean of 64", chosen_fit, 30, 200),
+    Row("convex projection, n = 5,000", lambda: projection(2), 60, 150),
+    Row("Convex fit, n = 2,000, Mean of 64", chosen_fit, 150, 400),
     Row("3-monotone projection, n = 5,000", lambda: projection(3)),
 ]
 

@@ -10,6 +10,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+# A call of more seconds than this is timed once, with its compilation.
+_LONG = 60
+
 
 @dataclasses.dataclass(frozen=True)
 class Work:
@@ -50,6 +53,8 @@ def measure(row, seconds=3.0):
     before = _peak_bytes()
     first, result = _timed(work.ours)
     peak = _peak_bytes() - before
+    if first > _LONG and not work.peers:
+        return {"first": first, "peak": peak, "ours": first, "peers": {}}
     slow = {}
     for name, peer in work.peers.items():
         spent, theirs = _timed(peer)

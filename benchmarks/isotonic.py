@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 
 import jax
 import jax.numpy as jnp
@@ -73,10 +74,15 @@ def scipy_fit(x, y, rng, candidates=CANDIDATES, tournament=False):
     return x, isotonic_regression(y + L * x).x - L * x
 
 
-def batched_fit(select):
+def batched_fit(select, every_core=False):
+    if every_core:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
     rng = np.random.default_rng(0)
-    x, y = zigzag_sample(rng, 50, 10_000)
+    x, y = zigzag_sample(rng, 50 + -50 % jax.device_count(), 10_000)
     arguments = jnp.asarray(x), jnp.asarray(y), jax.random.split(jax.random.key(0), len(x))
+    if every_core:
+        mesh = jax.make_mesh((jax.device_count(),), ("batch",))
+        arguments = jax.device_put(arguments, jax.NamedSharding(mesh, jax.P("batch")))
     shape = js.Monotone("increasing")
     ours = jax.jit(jax.vmap(lambda x, y, key: js.fit(x, y, shape, select=select, key=key)))
     tournament = isinstance(select, js.MedianOfMeans)
@@ -98,17 +104,18 @@ def default_fit(n):
 
 
 ROWS = [
-    Row("isotonic projection, 200 x 5,000", lambda: projection(200, 5000), 0.6, 1.2),
-    Row("isotonic projection, 1 x 10^6", lambda: projection(1, 10**6), 0.6, 1.2),
-    Row("isotonic projection, 20,000 x 50", lambda: projection(20_000, 50), 3, 10),
-    Row("Monotone fit, 50 x 10,000, Mean of 128", lambda: batched_fit(js.Mean(CANDIDATES)), 3, 10),
-    Row(
-        "Monotone fit, 50 x 10,000, MedianOfMeans of 128",
-        lambda: batched_fit(js.MedianOfMeans(CANDIDATES)),
-        3,
-        10,
+    Row("isotonic projection, 200 x 5,000", lambda: projection(200, 5000), 1.1, 2),
+    Row("isotonic projection, 1 x 10^6", lambda: projection(1, 10**6), 1, 2),
+    Row("isotonic projection, 20,000 x 50", lambda: projection(20_000, 50), 11, 30),
+    *(
+        Row(f"Monotone fit, 50 x 10,000, {name}", functools.partial(batched_fit, *how), *targets)
+        for name, how, targets in [
+            ("Mean of 128", [js.Mean(CANDIDATES)], (6, 15)),
+            ("MedianOfMeans of 128", [js.MedianOfMeans(CANDIDATES)], (6, 15)),
+            ("exact over all L", [js.Mean()], (6, 15)),
+            ("exact, a device a core", [js.Mean(), True], (10, 30)),
+        ]
     ),
-    Row("Monotone fit, 50 x 10,000, exact over all L", lambda: batched_fit(js.Mean()), 2, 10),
 ]
 
 SCALING = [

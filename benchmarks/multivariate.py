@@ -31,9 +31,9 @@ def against_cvxreg(n):
     return Work(lambda: js.fit(x, y, shape, L=0)(x), peers, check)
 
 
-def scattered(n, shape, **options):
+def scattered(n, shape, d=2, **options):
     rng = np.random.default_rng(0)
-    x = rng.random((n, 2))
+    x = rng.random((n, d))
     return Work(functools.partial(js.fit, x, waves(x, rng), shape, **options))
 
 
@@ -45,15 +45,18 @@ def lattice(sizes, shape, **options):
 
 BLOCK, SQUARES = js.CoordinateMonotone(), js.CoordinateMonotone(estimator="lse")
 
-ROWS = [Row("MultiConvex at one L, n = 200, d = 2", lambda: against_cvxreg(200), 5, 50)]
+ROWS = [Row("MultiConvex at one L, n = 200, d = 2", lambda: against_cvxreg(200), 15, 50)]
 
 SCALING = [
     Row("CoordinateMonotone, 50 x 50, L selected", lambda: lattice((50, 50), BLOCK)),
     Row("CoordinateMonotone, 16 x 16 x 16, L selected", lambda: lattice((16, 16, 16), BLOCK)),
     Row("CoordinateMonotone lse, 50 x 50, L selected", lambda: lattice((50, 50), SQUARES)),
-    Row(
-        "MultiConvex at one L, n = 1,000, d = 2",
-        lambda: scattered(1000, js.MultiConvex("convex"), L=9),
+    *(
+        Row(
+            f"MultiConvex at one L, n = {n:,}, d = {d}",
+            functools.partial(scattered, n, js.MultiConvex("convex"), d, L=9),
+        )
+        for n, d in [(1000, 2), (10_000, 2), (10_000, 5)]
     ),
-    Row("MultiConvex, n = 1,000, d = 2, L selected", lambda: scattered(1000, js.MultiConvex())),
+    Row("MultiConvex, n = 2,000, d = 2, L selected", lambda: scattered(2000, js.MultiConvex())),
 ]

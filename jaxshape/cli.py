@@ -1,6 +1,7 @@
 """The `jaxshape` command."""
 
 import argparse
+import contextlib
 import csv
 import functools
 import inspect
@@ -125,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--picture", type=_new_file, default="fit.png", help="where to draw (default: fit.png)"
     )
-    demo.set_defaults(run=lambda options: run_demo(options.picture))
+    demo.set_defaults(run=_demo)
     _add_simulate(commands)
     _add_reproduce(commands)
     return parser
@@ -270,11 +271,21 @@ def _named(makers: dict[str, Callable[..., Any]]) -> Callable[[str], Any]:
     return parse
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _demo(options: argparse.Namespace) -> None:
+    # A program that calls `main` may have started JAX already, and then keeps its devices.
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", _cores())
+    run_demo(options.picture)
+
+
 def _start_jax(options: argparse.Namespace) -> Mesh:
     """Set JAX up, before its first use. Each CPU core serves as a device."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jax.config.update("jax_enable_x64", options.precision == "float64")
-    jax.config.update("jax_num_cpu_devices", options.devices or cores)
+    jax.config.update("jax_num_cpu_devices", options.devices or _cores())
     if options.distributed:
         join_processes()
     if (options.devices or 0) > jax.local_device_count():

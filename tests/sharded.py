@@ -48,15 +48,21 @@ def assert_sharded(results, expected, sharding):
         assert_allclose(result, value, rtol=0, atol=1e-9, equal_nan=False)
 
 
-def check(function, data, expected, sharding):
-    """The results are right and sharded as the data are, and no device hears from another."""
-    data = jax.device_put(data, sharding)
-    compiled = jax.jit(function).lower(*data).compile()
-    assert not re.findall(COLLECTIVES, compiled.as_text())
+def compiled_for(function, data, sharding):
+    """A function that runs on sharded data, in which no device hears from another; and its text."""
+    compiled = jax.jit(function).lower(*jax.device_put(data, sharding)).compile()
+    text = compiled.as_text()
+    assert not re.findall(COLLECTIVES, text)
     # Batched factorisations on several CPU devices can wait for each other for ever.
-    assert not re.findall(r"\w\[\d+,\d+,\d.* custom-call.*lapack_", compiled.as_text())
-    assert_sharded(compiled(*data), expected, sharding)
-    return compiled.as_text()
+    assert not re.findall(r"\w\[\d+,\d+,\d.* custom-call.*lapack_", text)
+    return lambda data: compiled(*jax.device_put(data, sharding)), text
+
+
+def check(function, data, expected, sharding):
+    """The results are right, and sharded as the data are."""
+    run, text = compiled_for(function, data, sharding)
+    assert_sharded(run(data), expected, sharding)
+    return text
 
 
 def projections():
@@ -121,12 +127,22 @@ def fits():
 
 
 def call(name):
+    """Results do not depend on a member's device, on the kind of mesh, or on the kernels.
+
+    The checks above compare those with one device's.
+    """
     columns, function = CALLS[name]
     function, data = jax.vmap(function), arguments(columns, BATCH)
+    sharding, order = (
+        NamedSharding(mesh_of("explicit"), P("a")),
+        5 * np.arange(1, BATCH + 1) % BATCH,
+    )
     # Each run traces only the kernels that it uses. `fits` checks a trace that holds both.
     with target("cpu"):
-        expected = on_one_device(function, *data)
-        check(function, data, expected, NamedSharding(mesh_of("explicit"), P("a")))
+        run, _ = compiled_for(function, data, sharding)
+    expected = jax.device_get(run(data))
+    moved = jax.tree.map(lambda a: a[order], (data, expected))
+    assert_sharded(run(moved[0]), moved[1], sharding)
     mesh = mesh_of("automatic")
     with jax.set_mesh(mesh), parallel_kernels(True):
         check(function, data, expected, NamedSharding(mesh, P("a")))

@@ -19,14 +19,18 @@ def kinked(x):
     return np.interp(x, [0, 1 / 3, 2 / 3, 1], [0, -1 / 3, -1 / 3, 0]) + x**2
 
 
-def by_nnls(x, y, k, weights=None, L=0.0, barred=0):
-    """SciPy's NNLS on the cone's generators, less so many at each end, for sorted, distinct x."""
+def by_nnls(x, y, k, weights=None, L=0.0, barred=0, step=1):
+    """SciPy's NNLS on the cone's generators, for sorted, distinct x.
+
+    So many are `barred` at each end, and of the rest only those at a multiple of `step` are used.
+    """
     n, shift = len(x), L * x**k / math.factorial(k)
     root = np.ones(n) if weights is None else np.sqrt(weights)
     generators = np.stack(
         [
             np.prod(x[:, None] - x[a : a + k - 1], axis=1) * (np.arange(n) >= a)
             for a in range(1 + barred, n - k + 1 - barred)
+            if a % step == 0
         ],
         axis=1,
     )

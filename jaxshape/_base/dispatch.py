@@ -8,6 +8,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxshape._base.kernel_check import serial_kernels_work
 from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scalar import named_as, native
 
@@ -31,7 +32,7 @@ def _aimed_at(device: str, function: Callable[..., T]) -> Callable[..., T]:
 
 def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:
     """Call the function that suits the device. Both give the same, and may be differentiated."""
-    if parallel_kernels.value or target.value == "accelerator":
+    if parallel_kernels.value or target.value == "accelerator" or not serial_kernels_work():
         return elsewhere(*args)
     if target.value == "cpu":
         return on_cpu(*args)

@@ -3,7 +3,7 @@
 Left alone, XLA runs a loop one operation at a time unless its body is tiny, and copies a whole
 buffer at each step unless it can prove that every read precedes the next write. Either costs a
 factor of 50 or more. `native` removes the first cliff and `Memory` the second. Both are hints
-to the compiler: one that ignores them computes the same values.
+to the compiler: one that ignores them computes the same values, and `kernel_check` notices.
 
 Inside a native function use only elementwise arithmetic, slices, gathers and control flow. XLA
 cannot emit a sort, a scatter or a library call there, and it makes library calls of long
@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -39,6 +38,9 @@ def _sealed(function: Callable[..., T]) -> Callable[..., T]:
     jitted = jax.jit(function)
 
     def call(*args: Any) -> T:
+        # A JAX that has moved this must still import the package, and use the other kernels.
+        from jax.experimental.xla_metadata import set_xla_metadata
+
         return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
 
     return call

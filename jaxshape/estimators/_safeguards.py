@@ -184,7 +184,8 @@ def calm_L(
 
     def attempt(state: _Retreat) -> _Retreat:
         curve = restrain(lax.stop_gradient(solve(state.trying).curve), rows, leeway)
-        values = shape.evaluate(curve, points)
+        # The loop seldom runs, so XLA must not hoist the search for the points out of it.
+        values = shape.evaluate(*lax.optimization_barrier((curve, points)))
         excess = jnp.maximum(values - high, -values - minus_low).max()
         following = milder(state.trying, state.attempts + 1 == _MOST_RETREATS)
         going = (

@@ -40,8 +40,12 @@ def _fit_real_data(picture: Path) -> None:
 
 def _fit_a_batch() -> None:
     x_key, noise_key = jax.random.split(jax.random.key(0))
-    x = jax.random.uniform(x_key, (_DATA_SETS, _ROWS))
+    devices = jax.local_device_count()
+    count = -(-_DATA_SETS // devices) * devices
+    x = jax.random.uniform(x_key, (count, _ROWS))
     y = jnp.sin(6 * x) + 0.1 * jax.random.normal(noise_key, x.shape)
+    shares = jax.NamedSharding(jax.make_mesh((devices,), ("batch",)), jax.P("batch"))
+    x, y = jax.device_put((x, y), shares)
     fit_all = jax.jit(jax.vmap(fit)).lower(x, y).compile()
     start = time.perf_counter()
     fits = jax.block_until_ready(fit_all(x, y))
@@ -49,8 +53,8 @@ def _fit_a_batch() -> None:
     grid = jnp.linspace(0, 1, 200)
     error = jnp.mean((fits(grid) - jnp.sin(6 * grid)) ** 2)
     print(
-        f"\n{_DATA_SETS:,} simulated data sets of {_ROWS:,} rows in one jit(vmap(js.fit)) call, "
-        f"on {jax.default_backend()}:\n"
-        f"  {seconds:.2f} s, or {_DATA_SETS / seconds:,.0f} fits a second, with L chosen\n"
+        f"\n{count:,} simulated data sets of {_ROWS:,} rows in one jit(vmap(js.fit)) call, "
+        f"on {devices} {jax.default_backend()} device{'s' * (devices > 1)}:\n"
+        f"  {seconds:.2f} s, or {count / seconds:,.0f} fits a second, with L chosen\n"
         f"  {int(fits.converged.sum()):,} converged; mean squared error {float(error):.2g}"
     )

@@ -124,6 +124,26 @@ def test_several_correlated_columns_give_a_sum(rng):
     assert fit.direction[1] == -1
 
 
+@pytest.mark.slow
+def test_on_few_rows_of_many_columns_it_stays_near_the_line(rng):
+    errors = []
+    for _ in range(5):
+        x, new = rng.normal(size=(30, 5)), rng.uniform(-1, 1, (200, 5))
+        y = x.sum(axis=1) + rng.normal(size=30)
+        fit, slopes = js.fit(x, y, js.Auto((2,))), np.linalg.lstsq(np.c_[x, np.ones(30)], y)[0]
+        assert_allclose(fit.mixture.weight.sum(axis=1), 1)
+        errors.append([fit(new) - new.sum(axis=1), new @ (slopes[:5] - 1) + slopes[5]])
+    ours, theirs = np.mean(np.square(errors), axis=(0, 2))
+    assert ours < 1.5 * theirs
+
+
+def test_a_fine_ripple_on_a_trend_is_not_lost_when_the_climb_in_L_ends_early(rng):
+    x = rng.random(1000)
+    truth = np.sin(5 * x) + 0.2 * np.sin(200 * x)
+    fit = js.fit(x, truth + 0.05 * rng.normal(size=1000), js.Auto())
+    assert np.mean((fit(x) - truth) ** 2) < 0.1 * 0.2**2 / 2
+
+
 @pytest.mark.parametrize(
     "options",
     [{"L": 1}, {"select": js.MedianOfMeans()}, {"split": js.CrossFit()}, {"refit": False}],

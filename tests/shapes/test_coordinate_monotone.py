@@ -122,6 +122,27 @@ def test_scattered_rows_are_binned_at_the_resolution(rng):
     assert_allclose(js.fit(x, y, SQUARES, L=1)(x), js.fit(binned, y, SQUARES, L=1)(x), atol=1e-9)
 
 
+def test_the_default_resolution_follows_the_distinct_points(rng):
+    def levels(x, used=True):
+        used = np.broadcast_to(used, len(x))
+        return jax.jit(js.CoordinateMonotone().prepare)(x, used).counts.tolist()
+
+    x, rows = rng.random((900, 2)), np.arange(900)
+    assert levels(x) == [17, 17]
+    assert levels(x, rows < 300) == levels(x[rows % 300]) == [11, 11]
+    assert levels(np.c_[x[:, 0], rows % 8]) == [40, 8]
+    # A lattice keeps its levels, even with holes in it.
+    assert levels(grid(np.arange(45.0), np.arange(20.0)), rng.random(900) < 0.4) == [45, 20]
+
+
+@pytest.mark.slow
+def test_a_ridge_on_scattered_rows_is_explained(rng):
+    x, new = rng.random((300, 2)), rng.random((2000, 2))
+    truth = 2 * np.abs(new[:, 0] - new[:, 1])
+    y = 2 * np.abs(x[:, 0] - x[:, 1]) + 0.1 * rng.normal(size=300)
+    assert np.mean((js.fit(x, y, js.CoordinateMonotone())(new) - truth) ** 2) < 0.05 * truth.var()
+
+
 def test_each_axis_gets_its_own_direction_and_L(rng):
     x = np.tile(grid(np.linspace(0, 1, 4), np.linspace(0, 100, 4)), (4, 1))
     for sign in 1, -1:

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.optimize import nnls
 from scipy.spatial import Delaunay
 
 import jaxshape as js
+from jaxshape._base import progress
 from jaxshape._solvers.qp import interior_point
 from tests.contract import ShapeContract
 from tests.quadratic import convex_fit, grid
@@ -67,6 +69,38 @@ def test_the_gap_bounds_the_error_of_a_solver_that_stops_early(rng, monkeypatch)
     )
     assert fit.status == js.Status.NOT_CONVERGED
     assert 1e-3 < distance <= loss - least <= fit.gap < 30 * (loss - least)
+
+
+def assert_optimal(fit, x, y, weights, L):
+    """The fit obeys all the n**2 constraints, and a generic solver finds none that is better."""
+    planes = jax.tree.map(lambda a: np.array(a[0]), fit._curves.planes)
+    reach = planes.x[:, None] - planes.x
+    heights = planes.values + np.sum(
+        reach * (planes.slopes - planes.curvature / 2 * reach), axis=-1
+    )
+    assert_allclose(heights.max(axis=1), planes.values, atol=1e-8)
+    assert_allclose(fit(x), convex_fit(x, y, weights, L), atol=1e-4 * y.std())
+    assert 0 <= fit.gap < 1e-8 * y.var()
+
+
+def test_a_working_set_finds_the_solution_of_all_the_constraints(rng):
+    x, y, weights = sample(rng, 120)
+    spike = y + 300 * (y == y.min())
+    for values, L in (y, 0), (-y, 0), (-y, 30), (spike, 0), (rng.normal(size=120), 2):
+        fit = js.fit(x, values, js.MultiConvex("convex"), weights=weights, L=L)
+        assert_optimal(fit, x, values, weights, L)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_a_long_eager_fit_shows_its_steps_and_a_traced_one_calls_no_host(rng, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    (x, y, _), shape = sample(rng, 1000), js.MultiConvex("convex")
+    fit = js.fit(x, y, shape, L=0)
+    assert re.search(r"MultiConvex: [1-9]\d* steps.*error \de", capsys.readouterr().err)
+    assert fit.gap < 1e-8
+    assert np.mean((fit(x) - 4 * np.sum((x - 0.5) ** 2, axis=1)) ** 2) < 0.004
+    assert "callback" not in str(jax.make_jaxpr(lambda: js.fit(x, y, shape, L=0))())
 
 
 def test_other_shapes_have_no_gap():
@@ -142,7 +176,7 @@ def test_differentiates_in_new_points_and_refuses_the_rest(rng):
 
 
 @pytest.mark.parametrize(
-    ("size", "message"), [((3001, 2), "at most 3,000 rows"), ((20, 11), "at most 10 columns")]
+    ("size", "message"), [((12_001, 2), "at most 12,000 rows"), ((20, 11), "at most 10 columns")]
 )
 def test_refuses_a_size_past_its_limit(size, message):
     with pytest.raises(ValueError, match=message):

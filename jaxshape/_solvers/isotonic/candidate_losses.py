@@ -19,7 +19,7 @@ from jaxshape._base.ordering import counting_sort
 from jaxshape._base.scalar import Memory, at, stored
 from jaxshape._base.scans import indices, previous, run_bounds, scan_within_runs, take
 from jaxshape._solvers.isotonic.critical_values import critical_values
-from jaxshape._solvers.isotonic.pava import Block
+from jaxshape._solvers.isotonic.pava import Block, blocks_at
 
 Loss = Callable[[Array, Array, Array, Any], Array]
 
@@ -66,9 +66,14 @@ class _Line(NamedTuple):
     since: Array  # the first candidate at which the block exists
     earlier: Array  # the line that began at the same point before that
 
+    @classmethod
+    def of(cls, block: Block, since: Array, earlier: Array) -> "_Line":
+        assert block.x is not None
+        return cls(block.mean(block.y), block.mean(block.x), since, earlier)
+
 
 class _History(NamedTuple):
-    """Every block of every candidate's fit. There are under 2 n: the points, and the mergers."""
+    """Every block of every candidate's fit. There are under 2 n: the first fit's, and mergers."""
 
     lines: _Line
     latest: Int[Array, " n"]  # the last line that begins at each point
@@ -96,16 +101,21 @@ class _Pass(NamedTuple):
     merged: Array
 
 
-def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _History:
-    n, memory, zeros = len(y), Memory(), jnp.zeros_like(y)
-    points = Block(indices(n), Sum.of(weights), Sum.of(weights * y), Sum.of(zeros))
-    blocks = memory.buffer(points)  # each at its first point
-    gaps = _Knot(indices(n), y - previous(y, 0), x - previous(x, 0))
-    knots = memory.buffer(jax.tree.map(lambda a: jnp.pad(a, (0, 1)), gaps))
-    # A point's own line has its number. That of the merger which removes it has n more.
-    none = jnp.zeros(n, jnp.int32)
-    lines = memory.buffer(_Line(*(jnp.pad(a, (0, n)) for a in (y, zeros, none, none))))
-    latest, life = memory.buffer(indices(n)), memory.buffer(jnp.full(n, len(Ls), jnp.int32))
+def _history(y: Array, weights: Array, x: Array, Ls: Array) -> _History:
+    # The largest L makes most of the mergers, and needs no record of them.
+    stack, count = blocks_at(y, weights, x, Ls[0])
+    n, memory, first = len(y), Memory(), at(stack, 0)
+    blocks = memory.zeros(first, n)  # each at its first point
+    knots = memory.zeros(_Knot.between(first, first, x), n + 1)
+    # A first block's line has the number of its first point. A merger's has n more than that of the
+    # point whose knot it removes.
+    lines = memory.zeros(_Line.of(first, jnp.int32(0), jnp.int32(0)), 2 * n)
+    latest, life = memory.buffer(indices(n)), memory.zeros(jnp.int32(0), n)
+
+    def record(i: Array) -> None:
+        before, block = at(stack, i - 1), at(stack, i)
+        blocks[block.first], lines[block.first] = block, _Line.of(block, 0 * i, 0 * i)
+        knots[i], life[block.first] = _Knot.between(before, block, x), jnp.int32(len(Ls))
 
     def lower_to(j: Array, depth: Array) -> Array:
         L = at(Ls, j)
@@ -127,8 +137,7 @@ def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _Hi
             places = kept - 2, kept - 1, done.ahead, done.ahead + 1
             before, left, right, after = (blocks.peek(knots.peek(i).first) for i in places)
             block = left.joined(right, x)
-            assert block.x is not None
-            line = _Line(block.mean(block.y), block.mean(block.x), j, latest.peek(block.first))
+            line = _Line.of(block, j, latest.peek(block.first))
             around = _Knot.between(before, block, x), _Knot.between(block, after, x)
             # Every read is made before any write.
             block, line, around, gone = stored((block, line, around, right.first))
@@ -141,7 +150,8 @@ def _history(y: Array, weights: Array, x: Array, count: Array, Ls: Array) -> _Hi
         start = pass_on(_Pass(0 * depth, 0 * depth))
         return depth - memory.while_loop(lambda done: done.ahead < depth, merge, start).merged
 
-    memory.for_loop(0, len(Ls), lower_to, count)
+    memory.each(0, count, record)
+    memory.for_loop(1, len(Ls), lower_to, count)
     return _History(lines.arrays, latest.arrays, life.arrays)
 
 
@@ -152,7 +162,7 @@ def _sweep(
 
     Each row's loss is computed afresh: sums of powers would lose small errors beside an outlier.
     """
-    history, size, columns = _history(y, weights, x, count, Ls), cells.size, cells.shape[1]
+    history, size, columns = _history(y, weights, x, Ls), cells.size, cells.shape[1]
     order = counting_sort(indices(size), cells.ravel(), len(y))
     queue = stored((order % columns, jax.tree.map(lambda a: take(a.ravel(), order), (cells, rows))))
 

@@ -166,6 +166,12 @@ def pool_on_stack(
     return lax.cond(end.row >= n, lambda: _spread_over_rows(blocks, end.depth, x, n), in_full)
 
 
+def blocks_at(y: Array, weights: Array, x: Array, L: Array) -> tuple[Block, Array]:
+    """The same solution as a list of blocks, and their number."""
+    blocks, end = _fill_stack(y, weights, x, L, len(y) + min(len(y), _TILE))
+    return blocks, end.depth
+
+
 def pool_row_by_row(
     y: Array, weights: Array, x: Array, L: Array
 ) -> tuple[Array, Array, Array | None]:

@@ -21,4 +21,7 @@ def test_a_margin_leaves_out_the_outer_generators(rng, kernel, k):
         y[-1] += 1
         # Of the 40 gaps, 4.2 at each end hold no knot's middle.
         assert_allclose(solve(x, y, 0.105), by_nnls(x, y, k, L=3, barred=6 - k), atol=1e-9)
+        # With 10.2, the knots of order 3 keep to every second point.
+        thinned = by_nnls(x, y, k, L=3, barred=12 - k, step=k - 1)
+        assert_allclose(solve(x, y, 0.255), thinned, atol=1e-9)
         assert_allclose(solve(x, y, 0.0), by_nnls(x, y, k, L=3), atol=1e-9)
