@@ -32,6 +32,8 @@ def pytest_addoption(parser):
 def _quick_xla_options():
     """XLA's older code generator is far quicker than its MLIR one, where JAX still has both."""
     options = {"xla_cpu_use_fusion_emitters": False}
+    # As in a small eager call, one slow pass is left out.
+    options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
     try:
         jax.jit(jnp.sin, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
@@ -43,7 +45,7 @@ def _quick_xla_options():
 def _compile_quickly(request, monkeypatch):
     """Generate plain machine code, in a third of the time, unless a test is marked `optimised`.
 
-    XLA's own passes run in any case.
+    XLA's passes that fuse and rewrite arithmetic run in any case.
     """
     quick = not (request.config.option.optimised or request.node.get_closest_marker("optimised"))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))

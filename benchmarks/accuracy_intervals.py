@@ -1,4 +1,4 @@
-"""Coverage: `python -m benchmarks.accuracy_intervals [scenarios|constrained|prediction]`."""
+"""Coverage: `python -m benchmarks.accuracy_intervals [curves|constrained|prediction]`."""
 
 import sys
 
@@ -8,17 +8,23 @@ import numpy as np
 
 import jaxshape as js
 
-# The first four are away from every scenario's kinks and jumps.
+# The first four are away from every curve's kinks and jumps.
 POINTS = np.array([0.15, 0.42, 0.5, 0.85, 1 / 3, 0.0])
-T3 = js.scenarios.student_t(3)
+# How far an interval raises L was chosen on the paper's scenarios, so none of those is here.
+WAVE = "`cos(7x) / 2`", js.Scenario(lambda x: jnp.cos(7 * x) / 2)
+KINK = "`2 abs(x - 1/3) - x**3`", js.Scenario(lambda x: 2 * jnp.abs(x - 1 / 3) - x**3)
 CASES = [
-    ("1", js.scenarios.univariate1(), js.Monotone()),
-    ("2", js.scenarios.univariate2(), js.Monotone()),
-    ("3", js.scenarios.univariate3(), js.Monotone()),
-    ("4", js.scenarios.univariate4(), js.Monotone()),
-    ("1, t(3) noise", js.scenarios.univariate1(T3), js.Monotone()),
-    ("3", js.scenarios.univariate3(), js.Convex()),
-    ("4", js.scenarios.univariate4(), js.Convex()),
+    (*WAVE, js.Monotone()),
+    (
+        f"{WAVE[0]}, t(3) noise",
+        js.Scenario(WAVE[1].truth, noise=js.scenarios.student_t(3)),
+        js.Monotone(),
+    ),
+    ("`exp(-3x)`", js.Scenario(lambda x: jnp.exp(-3 * x)), js.Monotone()),
+    (*KINK, js.Monotone()),
+    ("`(x > 1/3) - x**2`", js.Scenario(lambda x: (x > 1 / 3) - x**2), js.Monotone()),
+    (*WAVE, js.Convex()),
+    (*KINK, js.Convex()),
 ]
 
 
@@ -82,8 +88,8 @@ def main(parts):
     if "prediction" in parts:
         show_prediction_coverage()
     if parts != ["prediction"]:
-        print("| scenario | shape |", " | ".join(f"x = {t:.2f}" for t in POINTS), "|")
-    for case in CASES if "scenarios" in parts else []:
+        print("| curve | shape |", " | ".join(f"x = {t:.2f}" for t in POINTS), "|")
+    for case in CASES if "curves" in parts else []:
         show_coverage(*case)
     if "constrained" in parts:
         for name, truth, shape in CONSTRAINED:
@@ -93,4 +99,4 @@ def main(parts):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["scenarios", "constrained", "prediction"])
+    main(sys.argv[1:] or ["curves", "constrained", "prediction"])

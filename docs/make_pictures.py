@@ -1,6 +1,7 @@
-"""Draws the pictures in images/. Run `python docs/make_pictures.py` from the repository's root."""
+"""Draws the pictures in images/: `python docs/make_pictures.py [NAME ...]`, by default them all."""
 
 import functools
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -29,6 +30,61 @@ def headline():
     fit = js.fit(flow["year"], flow["volume"], split=js.CrossFit())
     js.plot.fit(fit, flow, flow["volume"], right).set_title("The Nile at Aswan (Cobb, 1978)")
     save(figure, "fit.png")
+
+
+def idea():
+    figure, panels = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained", sharey=True)
+    x = np.linspace(0, 1, 400)
+    curve = np.sin(9 * x) / 2 + x + 0.8 * (x > 0.8)
+    parts = {
+        "a curve $f$": curve,
+        "is a monotone function $g$": curve + 3.5 * x,
+        "minus the line $Lx$": 3.5 * x,
+    }
+    for panel, (title, values) in zip(panels, parts.items(), strict=True):
+        panel.plot(x, values, color="#0072B2", lw=2)
+        panel.set(title=title, xlabel="x")
+    save(figure, "idea.png")
+
+
+def choice():
+    figure, panels = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained", sharey=True)
+    rng = np.random.default_rng(0)
+    x = rng.random(300)
+    y, shape = np.sin(6 * x) + 0.2 * rng.normal(size=300), js.Monotone("increasing")
+    chosen = float(js.fit(x, y, shape, split=js.Holdout()).L)
+    for panel, L, verdict in zip(
+        panels, (1, chosen, 200), ("is too small", "is chosen", "is too large"), strict=True
+    ):
+        js.plot.fit(js.fit(x, y, shape, L=L), x, y, panel).set_title(f"L = {L:.3g} {verdict}")
+    save(figure, "choice.png")
+
+
+def gallery():
+    """Simulated data for the guide's table of problems."""
+    figure, panels = plt.subplots(3, 3, figsize=(10, 8), layout="constrained")
+    rng = np.random.default_rng(0)
+    x, noise = rng.random(400), rng.normal(size=400)
+    wave, rising = np.sin(6 * x), js.Constrained("increasing")
+    cases = {
+        "a jump: the default": (wave + 1.5 * (x > 0.6) + 0.2 * noise, None, js.Squared()),
+        "smooth: Convex()": (wave + 0.2 * noise, js.Convex(), js.Squared()),
+        "unknown: Auto()": (np.sin(14 * x**2) + 0.2 * noise, js.Auto(), js.Squared()),
+        'Constrained("increasing")': (np.tanh(8 * x - 4) + 0.4 * noise, rising, js.Squared()),
+        "outliers: loss=Huber()": (wave + 0.1 * rng.standard_t(1.5, 400), None, js.Huber()),
+        "yes or no: loss=Logistic()": (1.0 * (rng.random(400) < x**2), rising, js.Logistic()),
+        "counts: loss=Poisson()": (rng.poisson(np.exp(2.5 * x)), rising, js.Poisson()),
+    }
+    for panel, (title, (y, shape, loss)) in zip(panels.flat, cases.items(), strict=False):
+        js.plot.fit(js.fit(x, y, shape, loss=loss), x, y, panel).set_title(title)
+    y = 2 * x + (0.1 + 0.6 * x) * noise
+    fits = js.fit_quantiles(x, y, [0.1, 0.5, 0.9], rising)
+    js.plot.quantiles(fits, x, y, panels[2, 1]).set_title("fit_quantiles")
+    x = rng.random((400, 2))
+    y = 2 * np.abs(x[:, 0] - x[:, 1]) + 0.1 * noise
+    fit = js.fit(x, y, js.CoordinateMonotone())
+    js.plot.surface(fit, x, y, panels[2, 2]).set_title("CoordinateMonotone()")
+    save(figure, "gallery.png")
 
 
 def components():
@@ -81,14 +137,15 @@ def losses():
     save(figure, "losses.png")
 
 
-def gallery():
+def plots():
     figure, panels = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
     curve, selection, density, component, surface, rates = panels.ravel()
     rng = np.random.default_rng(0)
     x = rng.random((1000, 2))
     y = np.sin(6 * x[:, 0]) + 0.2 * rng.normal(size=1000)
-    fit, at = js.fit(x[:, 0], y), np.linspace(0, 1, 200)
-    js.plot.fit(fit, x[:, 0], y, curve, interval=(at, *js.confidence_interval(x[:, 0], y, at)))
+    few, at = (x[:300, 0], y[:300]), np.linspace(0, 1, 200)
+    fit = js.fit(*few)
+    js.plot.fit(fit, *few, curve, interval=(at, *js.confidence_interval(*few, at)))
     js.plot.selection(fit, selection)
     draws = rng.laplace(size=1000)
     js.plot.density(js.fit_density(draws), draws, density)
@@ -100,16 +157,20 @@ def gallery():
     js.plot.rates(
         js.simulate(js.scenarios.univariate1(), estimators, [100, 1000, 10_000], 50), rates
     )
-    names = "fit", "selection", "density", "components (one panel)", "surface", "rates"
+    names = (
+        "fit, with an interval",
+        "selection",
+        "density",
+        "components (one panel)",
+        "surface",
+        "rates",
+    )
     for panel, name in zip(panels.ravel(), names, strict=True):
         panel.set_title(name)
     save(figure, "plots.png")
 
 
 if __name__ == "__main__":
-    headline()
-    components()
-    constrained()
-    wage()
-    losses()
-    gallery()
+    for draw in headline, idea, choice, gallery, components, constrained, wage, losses, plots:
+        if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            draw()

@@ -49,9 +49,12 @@ def innermost_loops(function, *args):
 
 
 def largest_copy(body):
-    """The most elements that one `copy` in a loop's body moves."""
+    """The most elements of a buffer that one `copy` in a loop's body moves."""
     sizes = [1]
-    for dimensions in re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", body):
+    for dimensions, source in re.findall(r"= \w+\[([\d,]+)\]\S* copy\(([^)]*)", body):
+        # A step that has just computed the whole array is not made much slower by copying it.
+        if "fusion" in source and "update-slice" not in source:
+            continue
         sizes.append(1)
         for length in dimensions.split(","):
             sizes[-1] *= int(length)

@@ -2,15 +2,17 @@
 
 import os
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import jaxshape as js
+import jaxshape.sklearn
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -32,19 +34,18 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_readme_lists_every_page():
-    assert [
-        page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()
-    ] == []
-
-
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"^python3 .*pytest.*$", PAGES[0].read_text(), re.MULTILINE)
     assert command in (ROOT / ".ci" / "run").read_text().splitlines()
 
 
-def test_the_api_reference_is_current_and_every_name_has_an_example():
-    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert script["PAGE"].read_text() == script["page"](), "run `python docs/make_api.py`"
-    everything = [item for _, named in script["public"]() for item in named]
-    assert [name for name, value in everything if ">>>" not in value.__doc__] == []
+def test_the_api_reference_lists_every_public_name_and_each_has_an_example():
+    public = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (js, js.extend, js.project, js.scenarios, js.plot, jaxshape.sklearn)
+        for name in module.__all__
+        if callable(getattr(module, name))
+    }
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
+    assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(public)
+    assert [name for name, value in public.items() if ">>>" not in value.__doc__] == []

@@ -41,7 +41,7 @@ def test_runs_without_warnings_and_is_committed_with_its_pictures(path, tmp_path
     assert [text for text in warnings(fresh) if "Warning" in text and "cache" not in text] == []
 
 
-def test_the_readme_lists_every_notebook():
-    readme = (ROOT / "README.md").read_text()
+def test_the_guide_lists_every_notebook():
+    guide = (ROOT / "docs" / "guide" / "choosing.md").read_text()
     assert NOTEBOOKS
-    assert [path.name for path in NOTEBOOKS if f"(notebooks/{path.name})" not in readme] == []
+    assert [path.name for path in NOTEBOOKS if f"/notebooks/{path.name})" not in guide] == []

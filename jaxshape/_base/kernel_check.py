@@ -14,7 +14,7 @@ import warnings
 
 import jaxlib
 
-NEWEST_TESTED = 0, 10
+NEWEST_TESTED = 0, 12
 _TRIAL = "-m", "jaxshape.project._kernel_trial"
 _PATIENCE = 120  # seconds
 

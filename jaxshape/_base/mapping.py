@@ -36,8 +36,12 @@ def over_columns(function: Callable[..., T], *arguments: Any) -> T:
     )
 
 
-def over_directions(function: Callable[[Array], T], directions: tuple[int, ...]) -> T:
-    """Stack the function's results for each direction."""
+def over_directions(
+    function: Callable[[Array], T], directions: tuple[int, ...], *, abreast: bool = False
+) -> T:
+    """Stack the function's results for each direction. An accelerator may take them `abreast`."""
+    if len(directions) > 1 and abreast:
+        return over_columns(function, jnp.array(directions, jnp.int32))
     if len(directions) > 1:
         return lax.map(function, jnp.array(directions, jnp.int32))
     return jax.tree.map(lambda a: jnp.asarray(a)[None], function(jnp.int32(directions[0])))

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart under each common colour blindness.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
-BLUE, SKY = COLOURS[0], COLOURS[-1]
+BLUE, ORANGE, SKY = COLOURS[0], *COLOURS[-2:]
 GREY = "#777777"
 _CURVE_POINTS = 2000
 

@@ -11,6 +11,8 @@ from jaxshape._base.ordering import argsort
 from jaxshape._solvers.isotonic.projection import pool
 
 _ROWS = 1 << 13
+# The serial kernels are 13 to 20 times as fast as the others, and at most 3 without their hint.
+_LEAD = 5
 
 
 def _fit_and_time(*, parallel: bool) -> tuple[jax.Array, float]:
@@ -27,8 +29,7 @@ def fault() -> str | None:
     (serial, ours), (parallel, others) = (_fit_and_time(parallel=way) for way in (False, True))
     if not np.allclose(serial, parallel, rtol=0, atol=1e-4):
         return "they give wrong results"
-    # They take a small fraction of the others' time, and far more if the attribute is ignored.
-    return "they are not compiled to native loops" if ours > others else None
+    return "they are not compiled to native loops" if _LEAD * ours > others else None
 
 
 if __name__ == "__main__":

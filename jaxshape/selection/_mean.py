@@ -60,7 +60,9 @@ class Mean(Selector):
         object.__setattr__(self, "bounds", _read_bounds(self.bounds))
 
     def choose(self, landscape: Landscape, key: PRNGKeyArray) -> Choice:
-        choices = over_directions(lambda d: self._choose_in(landscape, d), landscape.directions)
+        choices = over_directions(
+            lambda d: self._choose_in(landscape, d), landscape.directions, abreast=landscape.abreast
+        )
         best = smallest_of(choices.L, as_good_as_best(choices.loss))
         return jax.tree.map(lambda a: a[best], choices)._replace(status=worst(choices.status))
 

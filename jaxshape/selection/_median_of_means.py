@@ -74,7 +74,9 @@ class MedianOfMeans(Selector):
         blocks, rows = random_blocks(key, landscape.weights > 0, landscape.test_rows, count)
         weights = in_blocks((), landscape.weights, blocks)[1].sum(axis=0)
         totals, status = over_directions(
-            lambda d: landscape.totals(Ls, d, blocks), landscape.directions
+            lambda d: landscape.totals(Ls, d, blocks),
+            landscape.directions,
+            abreast=landscape.abreast,
         )
 
         losses, filled = divide(totals, weights).reshape(-1, count), jnp.minimum(rows, count)

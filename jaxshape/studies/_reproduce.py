@@ -26,6 +26,10 @@ BASELINE_REPLICATIONS, QUICK_BASELINE_REPLICATIONS = 10, 2
 _LEAST_ROWS = 20
 # Thousands of trees are slow to predict with.
 _BASELINE_TEST_POINTS = 10_000
+_DEFAULT = (
+    "The estimator `default` chooses L on one half split, and then fits all the rows. "
+    "In Scenarios 3 and 4 its shape is `Convex()`, and elsewhere jaxshape's default."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,6 +123,7 @@ class Reproduction:
         parts = [
             f"# {experiment.title}",
             f"{counts[False]:,} replications{rivals}, seed {self.seed}, {working_dtype()}.",
+            *[_DEFAULT] * any(result.case.name.startswith("default") for result in results),
             *(table(results) for table in experiment.tables),
             *(f"![{name}{suffix}]({name}{suffix}.png)" for suffix in experiment.figures),
         ]

@@ -96,6 +96,8 @@ class Landscape(NamedTuple):
         pieces: None, unless the loss is known at every real L at once, as it is for `Monotone`.
             `Mean` reads this. A shape that replaces `totals` must set it to None.
         positive: Whether a search must stay above zero, and no candidate may be negative.
+        abreast: Whether an accelerator should search both directions at once. That halves its
+            waits for an iterative solver, and doubles its memory.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -112,6 +114,7 @@ class Landscape(NamedTuple):
     totals: Callable[[Array, Array, Blocks | None], tuple[Float[Array, "J blocks"], Array]]
     pieces: Callable[[Array], Pieces] | None = None
     positive: bool = False
+    abreast: bool = False
 
 
 class Choice(NamedTuple):

@@ -27,7 +27,10 @@ class Solution(NamedTuple):
 
 
 class Shape(abc.ABC):
-    """A class of functions `g - h_L`, with g in a cone. Subclass it as a frozen dataclass.
+    """A class of functions to fit. Subclass it as a frozen dataclass.
+
+    Its functions are `g - h_L`, where g lies in a cone, such as that of the monotone functions, and
+    `h_L` is a known function that grows with L, such as `L x`.
 
     Write `solve` and `evaluate` in JAX. Splits, the choice of L, batching and simulation follow.
     A shape is static under `jit`, so its fields must be hashable. `jaxshape.extend` has further

@@ -105,7 +105,8 @@ class CurveUnderLoss(AlongL, Adaptive):
             return losses.sum(axis=0), worst(jnp.where(failed(statuses), statuses, 0))
 
         guessed = dataclasses.replace(trial, y=objective.guess(trial.y) - offset)
-        return super().landscape(guessed)._replace(totals=totals)
+        iterative = type(self.shape) is not Monotone
+        return super().landscape(guessed)._replace(totals=totals, abreast=iterative)
 
     def _chain_values(
         self, trial: Trial, train: Array, Ls: Array, direction: Array, abreast: int, score: PyTree
