@@ -1,11 +1,7 @@
-"""Convex and k-monotone fits, against Clarabel and SciPy's NNLS.
-
-`python -m benchmarks.convex` prints the accuracy of the default fit.
-"""
+"""Convex and k-monotone fits, against Clarabel and SciPy's NNLS."""
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
@@ -140,20 +136,3 @@ SCALING = [
     for name, shape in (("Convex()", js.Convex()), ("KMonotone(3)", js.KMonotone(3)))
     for power in (4, 5)
 ]
-
-
-def accuracy(replications=100, n=2000):
-    """Mean squared error against the truth, over a fine grid on [0, 1]."""
-    t = (np.arange(10**4) + 0.5) / 10**4
-    for name, truth in ("Scenario 3", wave), ("Scenario 4", kinked):
-        rng, errors = np.random.default_rng(0), []
-        for key in range(replications):
-            fit = js.fit(*sample(truth, rng, n), js.Convex(), key=key)
-            errors.append(np.mean((np.asarray(fit(t)) - truth(t)) ** 2))
-        spread = np.std(errors, ddof=1) / replications**0.5
-        print(f"{name}: mean MSE {np.mean(errors):.2e}, standard error {spread:.1e}")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    accuracy()

@@ -75,8 +75,8 @@ def fit(
         canvas.scatter(ax, across.shown(points[:, 0]), values)
     if band is not None:
         at, lower, upper = band
-        colours = {"facecolor": (canvas.ORANGE, 0.4), "edgecolor": canvas.ORANGE}
-        ax.fill_between(across.shown(at), lower, upper, lw=0.8, **colours)
+        inside, edge = (canvas.ORANGE, 0.4), canvas.ORANGE
+        ax.fill_between(across.shown(at), lower, upper, facecolor=inside, edgecolor=edge, lw=0.8)
     grid = canvas.grid(points[:, 0])
     ax.plot(across.shown(grid), np.asarray(canvas.by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
     across.finish()
