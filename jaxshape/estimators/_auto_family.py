@@ -85,14 +85,16 @@ class _Round(NamedTuple):
     Ls: Float[Array, " J"]
     margin: Float[Array, ""]
     limit: Float[Array, ""]  # the ratio of a held-out loss to the least at which the climb ends
+    stride: Int[Array, ""]  # only every so many values are fitted
 
     @classmethod
-    def on(cls, grid: Array, scale: _Scale, margin: Array, limit: Array) -> Self:
-        return cls(grid, scale.unit * jnp.sinh(grid), margin, limit)
+    def on(cls, grid: Array, scale: _Scale, *rest: Array) -> Self:
+        return cls(grid, scale.unit * jnp.sinh(grid), *rest)
 
 
 class _Climb(NamedTuple):
     start: PyTree  # the solver's
+    number: Int[Array, ""]
     least: Float[Array, ""]
     ended: Bool[Array, ""]
 
@@ -121,7 +123,7 @@ def family(
     grid = step * (indices(_CANDIDATES).astype(own.dtype) - 2)
     limit = 1 + jnp.maximum(_OVERFIT_SHARE, 2 * _OVERFIT_ROWS / samples.count.astype(own.dtype))
     limit += np.inf if plain_procedure.value else 0
-    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit)
+    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit, jnp.int32(1))
     rounds = lax.scan(search, start, jnp.array([first, np.ones_like(first)]))[1]
     return jax.tree.map(lambda a: a[-1], rounds)
 
@@ -138,7 +140,8 @@ def _concluded(
     """A finer grid about this round's best L, and the members that this round gives."""
     fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
     losses = lax.stop_gradient(samples.mean_loss(samples.held_out(targets - fits, needed)))
-    losses = jnp.where(_past_the_end(found.losses, this.limit), np.inf, losses)
+    skipped = _past_the_end(found.losses, this.limit) | (indices(_CANDIDATES) % this.stride > 0)
+    losses = jnp.where(skipped, np.inf, losses)
     noise, rows = losses / scale.spread**2, samples.count.astype(losses.dtype)
     if plain_procedure.value:
         (best, shares), margin = _about_the_best(losses), this.margin
@@ -147,7 +150,10 @@ def _concluded(
         margin = _margin(scale, noise[best] / rows, this.grid[best])
     offsets = indices(_CANDIDATES).astype(losses.dtype) / (_CANDIDATES // 2) - 1
     used, members = shares > 0, len(shares)
-    finer = _Round.on(this.grid[best] + scale.step * offsets, scale, margin, this.limit + np.inf)
+    # From order 3 on, the fit changes so slowly with L that every second value will do.
+    stride = 1 + ((scale.order > 2) & (not plain_procedure.value)).astype(jnp.int32)
+    grid = this.grid[best] + scale.step * offsets
+    finer = _Round.on(grid, scale, margin, this.limit + np.inf, stride)
     return finer, Members(
         jnp.full(members, scale.order, jnp.int32),
         jnp.full(members, direction),
@@ -170,7 +176,7 @@ def _fit_samples(
     this: _Round,
     direction: Array,
 ) -> _Found:
-    """Each fit at every row. Those of unneeded samples, and past a climb's end, mean nothing."""
+    """Each fit at every row. Those of unneeded samples, and of skipped values, mean nothing."""
     # Fits that are exact to half the digits are equally good.
     rounding = from_limits(targets.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
 
@@ -185,16 +191,15 @@ def _fit_samples(
                 return values, jnp.asarray(status, jnp.int32), start
 
             skipped = jnp.zeros_like(target), jnp.int32(0), climb.start
-            values, status, start = either(
-                lambda: lax.cond(climb.ended, lambda: skipped, solved), solved
-            )
+            idle = climb.ended | (lax.rem(climb.number, this.stride) > 0)
+            values, status, start = either(lambda: lax.cond(idle, lambda: skipped, solved), solved)
             errors = jnp.where(train, 0, target - values)
             loss = lax.stop_gradient(samples.mean_loss(errors) + rounding)
             ended = climb.ended | (loss > this.limit * climb.least)
-            after = _Climb(start, jnp.minimum(climb.least, loss), ended)
+            after = _Climb(start, climb.number + 1, jnp.minimum(climb.least, loss), ended)
             return Solution((values, loss), status), after
 
-        first = _Climb(solver.start, jnp.full_like(this.limit, np.inf), ~is_needed)
+        first = _Climb(solver.start, jnp.int32(0), jnp.full_like(this.limit, np.inf), ~is_needed)
         climber = Solver(step, first, abreast=solver.abreast)
 
         def climbed() -> _Found:
