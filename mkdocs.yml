@@ -59,7 +59,6 @@ extra_css: [site.css]
 hooks: [docs/hooks.py]
 
 markdown_extensions:
-  - pycon
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
@@ -73,7 +72,7 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
-            extensions: [docs/hooks.py:PlainTypes]
+            extensions: [docs/hooks.py:Docstrings]
             filters: ["!^_", "!^set_"]
             heading_level: 3
             members_order: source

@@ -10,6 +10,7 @@ from mkdocs.structure.files import File
 from nbconvert import MarkdownExporter
 
 NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
+EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 FORMULA = re.compile(
     r'(<(span|div) class="arithmatex">)\s*\\[(\[](.*?)\\[)\]]\s*(</\2>)', re.DOTALL
 )
@@ -41,8 +42,12 @@ def on_page_content(content, **_):
     return FORMULA.sub(typeset, content)
 
 
-class PlainTypes(griffe.Extension):
-    """Leave out the annotation `Any`, since each docstring says in words what may be passed."""
+class Docstrings(griffe.Extension):
+    """Show examples as code, and leave out the annotation `Any`, which tells a reader nothing."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = EXAMPLE.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
 
     def on_function_instance(self, *, func, **_):
         for parameter in func.parameters:
