@@ -116,9 +116,10 @@ def fit(
 
 
 def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextManager[None]:
-    slow = isinstance(shape, SizeLimited) and shape.is_slow(len(data.y)) and is_eager()
-    eager = slow and not is_traced(data.x, data.y, data.weights)
-    return counting_steps(type(shape).__name__) if eager else contextlib.nullcontext()
+    slow = isinstance(shape, SizeLimited) and shape.is_slow(len(data.y))
+    if slow and is_eager(data.x, data.y, data.weights):
+        return counting_steps(type(shape).__name__)
+    return contextlib.nullcontext()
 
 
 def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:

@@ -156,8 +156,7 @@ def pool_on_stack(
     n = len(y)
 
     def in_full() -> tuple[Array, Array, Array | None]:
-        blocks, end = _fill_stack(y, weights, x, L, n + min(n, _TILE))
-        return _spread_over_rows(blocks, end.depth, x, n)
+        return _spread_over_rows(*blocks_at(y, weights, x, L), x, n)
 
     if n < _LONG:
         return in_full()
@@ -166,7 +165,9 @@ def pool_on_stack(
     return lax.cond(end.row >= n, lambda: _spread_over_rows(blocks, end.depth, x, n), in_full)
 
 
-def blocks_at(y: Array, weights: Array, x: Array, L: Array) -> tuple[Block, Array]:
+def blocks_at(
+    y: Array, weights: Array | None, x: Array | None, L: Array | None
+) -> tuple[Block, Array]:
     """The same solution as a list of blocks, and their number."""
     blocks, end = _fill_stack(y, weights, x, L, len(y) + min(len(y), _TILE))
     return blocks, end.depth
