@@ -50,6 +50,8 @@ def over_directions(
 def map_in_batches(function: Callable[[Array], T], items: Array, most: int) -> T:
     """`vmap`, over at most so many items at once. Spare places repeat the last item."""
     count = len(items)
+    if count == 0:
+        return jax.vmap(function)(items)
     batches = -(-count // most)
     width = -(-count // batches)
     rows = take(items, indices(batches * width).reshape(batches, width))

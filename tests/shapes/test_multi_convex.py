@@ -103,6 +103,12 @@ def test_a_long_eager_fit_shows_its_steps_and_a_traced_one_calls_no_host(rng, ca
     assert "callback" not in str(jax.make_jaxpr(lambda: js.fit(x, y, shape, L=0))())
 
 
+def test_predicts_at_no_points_under_jit(rng):
+    x, y, weights = sample(rng)
+    fit = js.fit(x, y, SHAPE, weights=weights, L=3)
+    assert jax.jit(lambda points: fit(points))(x[:0]).shape == (0,)
+
+
 def test_other_shapes_have_no_gap():
     with pytest.raises(AttributeError, match=r"Monotone has no gap.*MultiConvex"):
         _ = js.fit([1, 2, 3], [1, 3, 2], L=0).gap

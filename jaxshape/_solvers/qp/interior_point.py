@@ -136,7 +136,8 @@ def _bold_length(shrinking: Float[Array, "size groups"], real: Array) -> Float[A
 
 def minimise(program: Program, start: Iterate) -> tuple[Answer, Iterate]:
     """The solution, and an iterate from which to start a nearby problem."""
-    return minimise_by_exchange(lambda _: program, lambda now, doubt: (now, 0 * doubt), start)
+    none = jnp.zeros((), start.unknowns.dtype)
+    return minimise_by_exchange(lambda _: program, lambda now, _: (now, none), start)
 
 
 def minimise_by_exchange(
