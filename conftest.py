@@ -1,7 +1,5 @@
 """Fixtures for the tests and the docstring examples. Tests run in float64 unless they ask."""
 
-import functools
-import gc
 import os
 import sys
 
@@ -17,6 +15,7 @@ from jax._src import compiler
 
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
+from tests import compiling
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
@@ -28,19 +27,6 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="optimise machine code in every test")
 
 
-@functools.cache
-def _quick_xla_options():
-    """XLA's older code generator is far quicker than its MLIR one, where JAX still has both."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    # As in a small eager call, one slow pass is left out.
-    options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
-    try:
-        jax.jit(jnp.sin, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
     """Generate plain machine code, in a third of the time, unless a test is marked `optimised`.
@@ -50,7 +36,7 @@ def _compile_quickly(request, monkeypatch):
     quick = not (request.config.option.optimised or request.node.get_closest_marker("optimised"))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
     jax.config.update("jax_disable_most_optimizations", quick)
-    extra, usual = _quick_xla_options(), compiler.get_compile_options
+    extra, usual = compiling.quick_xla_options(), compiler.get_compile_options
     if quick:
 
         def options(*arguments, env_options_overrides=None, **rest):
@@ -64,9 +50,7 @@ def _compile_quickly(request, monkeypatch):
 
 
 def pytest_collection_finish():
-    """Tracing makes many short-lived objects, and each collection would visit every module's."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+    compiling.collect_garbage_seldom()
 
 
 def pytest_configure(config):
@@ -77,6 +61,9 @@ def pytest_configure(config):
     # Eager calls are compiled in stages only if the cache keeps quick compilations too.
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Source locations are a quarter of a large program's text.
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)
@@ -86,11 +73,10 @@ def _close_figures():
         sys.modules["matplotlib.pyplot"].close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled kernel holds memory maps, of which a process may have only some 65,000."""
+@pytest.fixture(autouse=True)
+def _make_room():
     yield
-    jax.clear_caches()
+    compiling.make_room()
 
 
 @pytest.fixture(autouse=True, scope="session")

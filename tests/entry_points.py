@@ -131,6 +131,22 @@ CALLS = {
 }
 
 
+def traced_strictly(name):
+    """A batch of calls, traced under strict promotion and with keys that are not the default.
+
+    Promotion is settled while tracing. A batch also calls the rules of `custom_vmap`.
+    """
+    columns, call = CALLS[name]
+    with jax.default_prng_impl("rbg"):
+        types = forms(columns, 2)
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            return jax.make_jaxpr(jax.vmap(call))(*types)
+
+
+def floats_of(program):
+    return {a.dtype for a in program.out_avals if jnp.issubdtype(a.dtype, jnp.floating)}
+
+
 def forms(columns, *batch):
     """The types of a call's arguments."""
     return jax.eval_shape(lambda: arguments(columns, *batch))

@@ -1,9 +1,7 @@
-"""Checks that need four devices, and so a process of their own: `python -m tests.sharded NAME`."""
+"""Checks that need four devices, and so a process of their own."""
 
 import contextlib
-import gc
 import re
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +12,21 @@ from numpy.testing import assert_allclose
 
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels, target
+from tests import compiling
 from tests.emulation import equations
 from tests.entry_points import CALLS, arguments
 
 BATCH = 12
 COLLECTIVES = "all-gather|all-reduce|all-to-all|collective-permute"
 UP = js.Monotone("increasing")
+
+
+def set_up():
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    # No other test could use these programs.
+    jax.config.update("jax_enable_compilation_cache", False)
+    compiling.collect_garbage_seldom()
 
 
 def mesh_of(kind, shape=(4,)):
@@ -131,12 +138,10 @@ def call(name):
 
     The checks above compare those with one device's.
     """
-    columns, function = CALLS[name]
-    function, data = jax.vmap(function), arguments(columns, BATCH)
-    sharding, order = (
-        NamedSharding(mesh_of("explicit"), P("a")),
-        5 * np.arange(1, BATCH + 1) % BATCH,
-    )
+    compiling.make_room()
+    (columns, function), size = CALLS[name], 8
+    function, data = jax.vmap(function), arguments(columns, size)
+    sharding, order = NamedSharding(mesh_of("explicit"), P("a")), 5 * np.arange(1, size + 1) % size
     # Each run traces only the kernels that it uses. `fits` checks a trace that holds both.
     with target("cpu"):
         run, _ = compiled_for(function, data, sharding)
@@ -146,13 +151,3 @@ def call(name):
     mesh = mesh_of("automatic")
     with jax.set_mesh(mesh), parallel_kernels(True):
         check(function, data, expected, NamedSharding(mesh, P("a")))
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
-    # No other test could use these programs, and the process is too short to need a collector.
-    jax.config.update("jax_enable_compilation_cache", False)
-    gc.disable()
-    (name,) = sys.argv[1:]
-    call(name) if name in CALLS else globals()[name]()

@@ -16,7 +16,7 @@ from jaxshape._base.scalar import at, window
 from jaxshape._solvers.lattice.binning import Lattice, _scaled_down
 from jaxshape.estimators._inputs import read_data
 from tests.emulation import as_on_a_tpu, equations, with_inexact_division
-from tests.entry_points import CALLS, arguments, forms
+from tests.entry_points import CALLS, arguments, floats_of, traced_strictly
 
 SINGLE = np.finfo(np.float32)
 # These do compile in float64, but take minutes each.
@@ -38,25 +38,25 @@ def faults(equation):
                 yield f"the constant {atom.val} in {name}"
 
 
-def tpu_faults(name):
-    columns, call = CALLS[name]
-    program = jax.make_jaxpr(jax.vmap(call))(*forms(columns, 2))
+def tpu_faults(program):
     return {fault for equation in equations(program.jaxpr, "tpu") for fault in faults(equation)}
 
 
 @pytest.mark.parametrize("name", ["default", "convex", "blocks"])
 @pytest.mark.slow
 def test_nothing_that_a_tpu_refuses_is_lowered_for_it(name):
-    assert tpu_faults(name) == set()
+    assert tpu_faults(traced_strictly(name)) == set()
 
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
-def test_every_call_suits_a_tpu(name):
+def test_every_call_suits_a_tpu_under_strict_promotion(name):
     # JAX's own sampler casts bits, in a way that the compiler knows.
     allowed = {"bitcast_convert_type in float64"} if name.startswith("density") else set()
     with target("accelerator"):  # The test above traces the CPU's kernels too.
-        assert tpu_faults(name) <= allowed
+        program = traced_strictly(name)
+    assert tpu_faults(program) <= allowed
+    assert floats_of(program) == {np.dtype(np.float64)}
 
 
 @pytest.mark.parametrize("reverse", [False, True])

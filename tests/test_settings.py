@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
-from tests.entry_points import CALLS, arguments, forms
+from tests.entry_points import CALLS, arguments, floats_of, forms, traced_strictly
 
 
 @pytest.fixture
@@ -17,40 +16,11 @@ def strict():
         yield
 
 
-def trace_strictly(name):
-    """Promotion is settled while tracing. A batch also calls the rules of `custom_vmap`."""
-    columns, call = CALLS[name]
-    with jax.default_prng_impl("rbg"):
-        types = forms(columns, 2)
-        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-            results = jax.eval_shape(jax.vmap(call), *types)
-    floats = {a.dtype for a in jax.tree.leaves(results) if jnp.issubdtype(a.dtype, jnp.floating)}
-    assert floats == {types[0].dtype}
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "projections' derivatives",
-        "default",
-        "path",
-        "density of folds",
-        "interval",
-        "known sum",
-        "additive derivatives",
-        "planes derivatives",
-    ],
-)
-@pytest.mark.slow
-def test_strict_promotion(name, float32):
-    trace_strictly(name)
-
-
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
-def test_every_call_under_strict_promotion(name, precision):
-    with parallel_kernels(precision == np.float64):
-        trace_strictly(name)
+def test_every_call_under_strict_promotion(name, float32):
+    """`test_accelerators` does the same in float64."""
+    assert floats_of(traced_strictly(name)) == {np.dtype(np.float32)}
 
 
 @pytest.mark.slow
