@@ -17,8 +17,6 @@ from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
 _FILLING = (5, 5, 2, 2, 2)
 _POINTS = sum(_FILLING)
 _ROUNDS = 8
-# The search ends when the best value's neighbours differ from it by this fraction.
-_FINEST = 0.025
 
 
 class _Search(NamedTuple):
@@ -31,12 +29,17 @@ class _Search(NamedTuple):
 
 
 def refine(
-    losses_at: Callable[[Array], tuple[Array, Array]], unit: Array, lower: Array, upper: Array
+    losses_at: Callable[[Array], tuple[Array, Array]],
+    unit: Array,
+    lower: Array,
+    upper: Array,
+    resolution: float,
 ) -> tuple[Float[Array, " J"], Float[Array, " J"], Array]:
     """Every L that was tried, in order (the last repeated, to a fixed size); its loss; a status.
 
     The first round is a coarse grid. While the best value is at an edge, the next looks further
-    out. Otherwise it fills in the most promising gaps, as the loss may have several valleys.
+    out. Otherwise it fills in the most promising gaps, as the loss may have several valleys. It
+    ends when the best value's neighbours differ from it by no more than the share `resolution`.
     """
     floor, ceiling = jnp.arcsinh(lower / unit), jnp.arcsinh(upper / unit)
     span, size = GRID_HIGH - GRID_LOW, _ROUNDS * _POINTS
@@ -56,7 +59,7 @@ def refine(
         go_up = (Ls[best] == Ls[count - 1]) & (Ls[best] < upper)
         far = jnp.clip(t[best] + jnp.where(go_down, -span, span), floor, ceiling)
         outward = jnp.linspace(t[best], far, _POINTS + 1)[1:].at[-1].set(far)
-        inward, settled = _fill_in(t, losses, count, best)
+        inward, settled = _fill_in(t, losses, count, best, resolution)
         return _Search(
             search.round + 1,
             jnp.where(go_down, outward[::-1], jnp.where(go_up, outward, inward)),
@@ -78,7 +81,7 @@ def refine(
 
 
 def _fill_in(
-    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array
+    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array, resolution: float
 ) -> tuple[Float[Array, " points"], Array]:
     """Rising points in the most promising gaps; and whether those beside `best` are fine enough.
 
@@ -91,7 +94,7 @@ def _fill_in(
     from_left = losses + width * jnp.minimum(previous(slope, -jnp.inf), 0)
     from_right = after - width * jnp.maximum(following(slope, 0), 0)
     lowest = jnp.minimum(jnp.maximum(from_left, from_right), jnp.minimum(losses, after))
-    coarse, beside = width > _FINEST, (gap == best) | (gap == best - 1)
+    coarse, beside = width > resolution, (gap == best) | (gap == best - 1)
     rank = jnp.where(coarse, jnp.where(beside, -jnp.inf, lowest), jnp.inf)
     chosen = jnp.argsort(rank)[np.repeat(np.arange(len(_FILLING)), _FILLING)]
     shares = jnp.array([(j + 1) / (m + 1) for m in _FILLING for j in range(m)], t.dtype)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scans import take
+from jaxshape._base.scans import select, take
 from jaxshape._base.sums import total
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile
@@ -37,6 +37,9 @@ _TOWARD_BOUND = 0.8
 
 class _Iterate(NamedTuple):
     steps: Int[Array, ""]
+    problem: tuple[
+        Float[Array, " n"], Float[Array, " n"]
+    ]  # the latest working response and weights
     projection: PyTree
     predictor: Float[Array, " n"]
     gap: Float[Array, ""]  # of the latest projection, as a share of its loss
@@ -134,13 +137,18 @@ def minimise(
     rows = _Rows(objective, y, weights / total(weights))
     level = objective.loss.level if isinstance(objective.loss, Quantile) else None
 
+    def unfinished(state: _Iterate) -> Bool[Array, ""]:
+        return ~(state.gap <= tolerance) & (state.steps < _MOST_STEPS)
+
     def advance(state: _Iterate) -> _Iterate:
         first, (slope, curvature) = state.steps == 0, rows.bounded_model(state, state.predictor)
         # The first step is the plain projection of the guess.
         slope, curvature = jnp.where(first, 0, slope), jnp.where(first, 1, curvature)
         z = jnp.where(weights > 0, state.predictor - slope / curvature, objective.centre)
         working = jnp.where(weights > 0, weights * curvature, 0)
-        projection, fit = project(state.projection, z, working / working.max(), state.gap)
+        # Under `vmap` a finished member steps on, in vain. A solved problem holds up no other.
+        problem = select(unfinished(state), (z, working / working.max()), state.problem)
+        projection, fit = project(state.projection, *problem, state.gap)
         fit = jnp.where(weights > 0, fit, objective.centre)
         move = fit - state.predictor
         dual = -slope - curvature * move
@@ -153,9 +161,9 @@ def minimise(
             width = jnp.where(first, typical / 2, jnp.maximum(width, tolerance * typical / 10))
             room = side - _TOWARD_BOUND * (1 + side), side + _TOWARD_BOUND * (1 - side)
             side = jnp.where(first, 0, jnp.clip(2 * (dual - level) + 1, *room))
-        return _Iterate(state.steps + 1, projection, predictor, gap, width, side)
+        return _Iterate(state.steps + 1, problem, projection, predictor, gap, width, side)
 
     guess, one = objective.guess(y), jnp.ones((), y.dtype)
-    start = _Iterate(jnp.int32(0), blank, guess, one, one, jnp.zeros_like(y))
-    end = lax.while_loop(lambda s: ~(s.gap <= tolerance) & (s.steps < _MOST_STEPS), advance, start)
+    start = _Iterate(jnp.int32(0), (guess, weights), blank, guess, one, one, jnp.zeros_like(y))
+    end = lax.while_loop(unfinished, advance, start)
     return end.projection, end.gap <= tolerance

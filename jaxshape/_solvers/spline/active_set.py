@@ -13,6 +13,7 @@ its jump in a refit. Such rows take turns as knots on trial.
 import functools
 from typing import NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -25,6 +26,11 @@ _TURNS = 8
 # In place of a row's turn: it may not be a knot at all.
 BARRED = -2
 _MOST_TRIAL_ROUNDS = 32 * _TURNS
+
+# Whether the projections being traced are Newton steps. Each then starts from knots that are nearly
+# right. Its light rows need no trials, since a multiplier that rounding hides cannot move the
+# duality gap; and under the pinball loss nearly all rows are light.
+is_newton_step = jax.make_user_context(False)
 
 
 class Kernel(Protocol):
@@ -82,6 +88,8 @@ class Trials(NamedTuple):
     @classmethod
     def of(cls, weights: Float[Array, " n"], k: int) -> Self:
         n = len(weights)
+        if is_newton_step.value:
+            return cls(jnp.full(n, -1, jnp.int8), jnp.int32(0))
         (heaviest,) = maxima(weights)
         light = (weights > 0) & (weights < jnp.finfo(weights.dtype).eps ** (1 / 3) * heaviest)
         padded = jnp.pad(light, (1, k))

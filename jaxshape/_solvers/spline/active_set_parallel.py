@@ -8,7 +8,6 @@ from no knots takes about 2 log n steps for k = 2, whatever the noise.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -29,7 +28,7 @@ from jaxshape._solvers.spline.pieces import Pieces, Rows, is_certain, violation_
 # After this many steps knots are added only to a feasible fit, where a cycle would be noticed.
 _EAGER_STEPS = 64
 # Surplus knots may peel off one at a time. A start that has not paid by this step is given up.
-_WARM_STEPS = 6
+_WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 32
 
 
 class Knots(NamedTuple):
@@ -48,8 +47,19 @@ class Knots(NamedTuple):
 class LeastSquares(Protocol):
     """The least squares on any knots, for given rows and a given coefficient of degree k."""
 
-    def solve(self, knots: Knots) -> tuple[PyTree, Float[Array, " n"], tuple[Array, Array]]:
-        """The solution; each piece's jump at its start; each row's multiplier, and its size."""
+    def blank(self) -> PyTree:
+        """A solution that means nothing."""
+
+    def solve(
+        self, knots: Knots, last: PyTree
+    ) -> tuple[PyTree, Float[Array, " n"], tuple[Array, Array]]:
+        """The solution; each piece's jump at its start; each row's multiplier, and its size.
+
+        It takes a fixed number of steps. `last` is the solution before, or the blank.
+        """
+
+    def is_unfinished(self, solution: PyTree) -> Bool[Array, ""] | bool:
+        """Whether `solve` must go on from this solution, on the same knots."""
 
     def coefficients(self, knots: Knots, solution: PyTree) -> Float[Array, "n k+1"]:
         """The solution, as in `Pieces`."""
@@ -72,7 +82,13 @@ def _as_pieces(rows: Rows, solver: LeastSquares, knots: Knots, solution: PyTree)
 def refit(solver_for: Solver, rows: Rows, leading: Array, old: Pieces) -> Pieces:
     """The least squares on the same knots."""
     solver, knots = solver_for(rows, leading), Knots.of(rows, _as_mask(old.starts, old.count))
-    return _as_pieces(rows, solver, knots, solver.solve(knots)[0])
+
+    def advance(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        solution = solver.solve(knots, state[1])[0]
+        return jnp.asarray(solver.is_unfinished(solution)), solution
+
+    solution = lax.while_loop(lambda state: state[0], advance, (jnp.bool_(True), solver.blank()))[1]
+    return _as_pieces(rows, solver, knots, solution)
 
 
 class _Search(NamedTuple):
@@ -94,11 +110,11 @@ def search(
 ) -> tuple[Pieces, Bool[Array, ""]]:
     """The best spline, sought from the first `count` of `starts`; and whether it was found."""
     solver, row = solver_for(rows, leading), indices(len(starts))
-    solve = jax.jit(solver.solve)
+    warm_steps = _WARM_STEPS_OF_NEWTON if active_set.is_newton_step.value else _WARM_STEPS
 
     def advance(state: _Search) -> _Search:
         piece, starts = knots = Knots.of(rows, state.chosen)
-        solution, jumps, (multipliers, sizes) = solve(knots)
+        solution, jumps, (multipliers, sizes) = solver.solve(knots, state.solution)
         reaches = active_set.reach(held := take(state.held, starts), sign * jumps)
         reaches = jnp.where(rows.may_start_piece(starts), reaches, 2)
         padded = jnp.pad(reaches, rows.k, constant_values=2)
@@ -127,19 +143,20 @@ def search(
         eager, firm = (state.steps < _EAGER_STEPS) & ~progress.careful, reaches > 1
         allowed = feasible | (eager & certain & take(firm & following(firm, True), piece))
         staying = state.chosen & take(stays, piece)
-        afresh = (count > 1) & (state.steps == _WARM_STEPS) & progress.unfinished()
-        return _Search(
+        afresh = (count > 1) & (state.steps == warm_steps) & progress.unfinished()
+        moved = _Search(
             state.steps + 1,
             select(afresh, Progress.start(), progress),
             jnp.where(afresh, row == 0, staying | (proposed & allowed & progress.unfinished())),
             jnp.where(staying & ~afresh, take(held, piece), 0),
             solution,
         )
+        waiting = jnp.asarray(solver.is_unfinished(solution))
+        return select(waiting, state._replace(solution=solution), moved)
 
     chosen = _as_mask(starts, count)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, Knots.of(rows, chosen))[0])
-    start = _Search(jnp.int32(0), Progress.start(), chosen, jnp.zeros_like(rows.y), blank)
-    # Bounded: past the eager steps, each step ends a round, or drops a knot and adds none.
+    start = _Search(jnp.int32(0), Progress.start(), chosen, jnp.zeros_like(rows.y), solver.blank())
+    # Bounded: past the eager steps, each step that does not wait ends a round, or only drops knots.
     end = lax.while_loop(lambda state: state.progress.unfinished(), advance, start)
     pieces = _as_pieces(rows, solver, Knots.of(rows, end.chosen), end.solution)
     return pieces.cleared(), end.progress.converged

@@ -62,7 +62,13 @@ class BrokenLine:
         x = take(self.x, corners)
         return corners, x, following(x, self.x[-1]) - x
 
-    def solve(self, knots: Knots) -> tuple[Array, Array, tuple[Array, Array]]:
+    def blank(self) -> Float[Array, " n"]:
+        return jnp.zeros_like(self.x)
+
+    def is_unfinished(self, solution: Array) -> bool:
+        return False
+
+    def solve(self, knots: Knots, last: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         corners, x, width = self._corners(knots)
         ends = following(corners, self.rows.count - 1)
         own = self.table.between(corners, jnp.maximum(ends - 1, corners))

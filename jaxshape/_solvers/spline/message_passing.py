@@ -1,11 +1,12 @@
 """The least squares of a spline of any order on given knots, for an accelerator.
 
-Every piece, or every row, is worked on at once. What the rows on either side say of a piece is
-passed along until it stops changing, which takes a number of steps that depends on the knots.
+What the rows on either side say of a piece is a *message*, which is passed along from piece to
+piece. The pieces are cut into tiles, and all the tiles are swept at once, until the messages that
+enter them stop changing. A piece's influence fades geometrically with the knots between, so that
+seldom takes more than two sweeps. `solve` makes two, and leaves any others to its caller's loop.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,9 @@ from jaxshape._solvers.spline.givens import Squares
 from jaxshape._solvers.spline.pieces import Rows, jump_at_knot, rounding_size
 
 Pair = tuple[Array, Array]
+Messages = tuple[Squares, Squares]  # from the left, and from the right
+
+_TILE, _SWEEPS = 16, 2
 
 
 class _Run(NamedTuple):
@@ -43,54 +47,92 @@ class _Run(NamedTuple):
         )
 
 
-class _Relaxing(NamedTuple):
-    passes: Int[Array, ""]
-    changed: Bool[Array, ""]
-    left: Squares
-    right: Squares
+class _Sweeping(NamedTuple):
+    sweeps: Int[Array, ""]  # so far on these knots, or zero once the messages have settled
+    entering: Messages  # each tile
+
+
+class _Solution(NamedTuple):
+    coefficients: Float[Array, "n k+1"]
+    sweeping: _Sweeping
+
+
+def _onward(own: Squares, right: Squares, transition: Array) -> Squares:
+    return givens.add_later(own, right, transition, released=True)
+
+
+def _messages(
+    own: Squares, transitions: Array, count: Array, fresh: _Sweeping, last: _Sweeping
+) -> tuple[_Sweeping, Messages]:
+    """What each piece receives, given its own squared error and its transition to the next."""
+    n, nothing = len(transitions), fresh.entering[0]
+    tiles = len(nothing.weights)
+    rising = indices(tiles * _TILE).reshape(tiles, _TILE).T
+    inputs = [(places, *take((own, transitions), places)) for places in (rising, rising[::-1])]
+
+    def arriving(sent: Messages, rightward: Array, leftward: Array) -> Messages:
+        """Those that reach these pieces. None comes from beyond either end."""
+        exist = (rightward > 0) & (rightward < count), leftward < count - 1
+        return select(exist[0], sent[0], nothing), select(exist[1], sent[1], nothing)
+
+    def pass_on(sent: Messages, pieces: list[Any]) -> tuple[Messages, Messages]:
+        (first, early, forth), (second, late, back) = pieces
+        left, right = arriving(sent, first, second)
+        rightward = jax.vmap(givens.cross_knot)(jax.vmap(givens.add)(early, left), forth)
+        leftward = jax.vmap(givens.release)(jax.vmap(_onward)(late, right, back))
+        return (rightward, leftward), (left, right)
+
+    def sweep(state: tuple[Messages, ...], _: None) -> tuple[tuple[Messages, ...], Messages]:
+        (rightward, leftward), received = lax.scan(pass_on, state[0], inputs)
+        sent = _shifted(rightward, 1), _shifted(leftward, -1)
+        return (arriving(sent, rising[0], rising[-1]), state[0]), received
+
+    sweeps, entering = select(last.sweeps > 0, last, fresh)
+    (entering, before), received = lax.scan(sweep, (entering, entering), None, min(_SWEEPS, tiles))
+    changes = jax.tree.leaves(jax.tree.map(lambda a, b: (a != b).any(), entering, before))
+    # Each sweep makes one more tile exact, from each end.
+    going = jnp.stack(changes).any() & ((sweeps + _SWEEPS) * _TILE < count)
+    left, right = jax.tree.map(lambda a: a[-1], received)
+    by_piece = left, jax.tree.map(lambda a: a[::-1], right)
+    messages = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:n], by_piece)
+    return _Sweeping(jnp.where(going, sweeps + _SWEEPS, 0), entering), messages
+
+
+def _shifted(squares: Squares, by: int) -> Squares:
+    return jax.tree.map(lambda a: shifted(a, by, axis=0), squares)
 
 
 class AnyOrder:
-    """A `LeastSquares`, whose solution is the coefficients themselves."""
+    """A `LeastSquares`."""
 
     def __init__(self, rows: Rows, leading: Float[Array, ""]) -> None:
         self.rows, self.leading, row = rows, leading, indices(len(rows.y))
         self.table = RangeTable.of(_Run(jax.vmap(rows.observed)(row), jax.vmap(rows.nodes)(row)))
 
-    def coefficients(self, knots: Knots, solution: Array) -> Float[Array, "n k+1"]:
-        return solution
+    def blank(self) -> _Solution:
+        n, k, dtype = len(self.rows.y), self.rows.k, self.leading.dtype
+        tiles, empty = -(-n // _TILE), givens.nothing(k, dtype)
+        nothing = jax.tree.map(lambda a: jnp.broadcast_to(a, (tiles, *a.shape)), empty)
+        return _Solution(jnp.zeros((n, k + 1), dtype), _Sweeping(jnp.int32(0), (nothing, nothing)))
 
-    def solve(self, knots: Knots) -> tuple[Array, Array, Pair]:
-        rows, starts, piece = self.rows, knots.starts, indices(len(knots.starts))
+    def coefficients(self, knots: Knots, solution: _Solution) -> Float[Array, "n k+1"]:
+        return solution.coefficients
+
+    def is_unfinished(self, solution: _Solution) -> Bool[Array, ""]:
+        return solution.sweeping.sweeps > 0
+
+    def solve(self, knots: Knots, last: _Solution) -> tuple[_Solution, Array, Pair]:
+        rows, starts = self.rows, knots.starts
         ends, count = following(starts, rows.count), jnp.sum(starts < rows.count, dtype=jnp.int32)
         own = self.table.between(jnp.minimum(starts, ends - 1), ends - 1).squares
-        transitions, add = jax.vmap(rows.transition)(starts, ends), jax.vmap(givens.add)
-        empty = givens.nothing(rows.k, self.leading.dtype)
-        nothing = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(piece), *a.shape)), empty)
-
-        def onward(right: Squares) -> Squares:
-            add_later = functools.partial(givens.add_later, released=True)
-            return jax.vmap(add_later)(own, right, transitions)
-
-        def received(sent: Squares, by: int) -> Squares:
-            exists = (piece < count) & (piece >= by) & (piece - by < count)
-            return select(exists, jax.tree.map(lambda a: shifted(a, by, axis=0), sent), nothing)
-
-        def relax(state: _Relaxing) -> _Relaxing:
-            left = received(jax.vmap(givens.cross_knot)(add(own, state.left), transitions), 1)
-            right = received(jax.vmap(givens.release)(onward(state.right)), -1)
-            changes = jax.tree.map(lambda a, b: (a != b).any(), (left, right), tuple(state[2:]))
-            return _Relaxing(
-                state.passes + 1, jnp.stack(jax.tree.leaves(changes)).any(), left, right
-            )
-
-        # That takes no more passes than there are pieces, and few in any case: a piece's influence
-        # fades geometrically with the knots between.
-        start = _Relaxing(jnp.int32(1), jnp.bool_(True), nothing, nothing)
-        *_, left, right = lax.while_loop(lambda s: s.changed & (s.passes < count), relax, start)
-        solved = jax.vmap(givens.minimiser, (0, None))(add(onward(right), left), self.leading)
+        transitions = jax.vmap(rows.transition)(starts, ends)
+        fresh = self.blank().sweeping
+        sweeping, (left, right) = _messages(own, transitions, count, fresh, last.sweeping)
+        whole = jax.vmap(givens.add)(jax.vmap(_onward)(own, right, transitions), left)
+        solved = jax.vmap(givens.minimiser, (0, None))(whole, self.leading)
         jumps = jax.vmap(jump_at_knot)(solved, transitions, shifted(solved, -1, axis=0))
-        return solved, previous(jumps, 0), self._multipliers(knots, solved, left, right)
+        multipliers = self._multipliers(knots, solved, left, right)
+        return _Solution(solved, sweeping), previous(jumps, 0), multipliers
 
     def _multipliers(self, knots: Knots, solved: Array, left: Squares, right: Squares) -> Pair:
         """Each row's multiplier and its size, summed from the end of its piece that rounds less."""

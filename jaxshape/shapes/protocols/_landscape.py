@@ -98,6 +98,8 @@ class Landscape(NamedTuple):
         positive: Whether a search must stay above zero, and no candidate may be negative.
         abreast: Whether an accelerator should search both directions at once. That halves its
             waits for an iterative solver, and doubles its memory.
+        resolution: `Mean` ends its search once it has tried values within this share of the best
+            L, on both sides. Raise it if `totals` is too rough to tell such values apart.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -115,6 +117,7 @@ class Landscape(NamedTuple):
     pieces: Callable[[Array], Pieces] | None = None
     positive: bool = False
     abreast: bool = False
+    resolution: float = 0.025
 
 
 class Choice(NamedTuple):

@@ -1,6 +1,8 @@
 """A shape of one column under another loss: by bisection on a chain, or else by Newton steps."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
 from jaxshape._base.mapping import map_first, over_folds
 from jaxshape._base.ordering import count_below
@@ -16,6 +19,7 @@ from jaxshape._base.staging import undivided
 from jaxshape._base.status import Status, failed, flag, worst
 from jaxshape._solvers.convex_loss.newton import minimise
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
+from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape._solvers.ties import Points
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
@@ -30,6 +34,11 @@ from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 # So many values of L are solved at once, unless they would fill arrays of more than this size.
 _ABREAST, _LARGEST = 16, 2**22
+# An accelerator takes folds side by side while they have fewer rows than this in all. That is as
+# many folds as the default search needs, so it waits no more often on few rows than on many.
+_ROWS_ABREAST = 4000
+# Closer values of L differ in their held-out pinball loss by less than a rough Newton fit's error.
+_PINBALL_RESOLUTION = 0.15
 
 
 class Design(NamedTuple):
@@ -79,9 +88,8 @@ class CurveUnderLoss(AlongL, Adaptive):
     def landscape(self, trial: Trial) -> Landscape:
         design, objective = trial.design, trial.design.objective
         offset = jnp.zeros_like(trial.y) if design.offset is None else design.offset
+        iterative = type(self.shape) is not Monotone
         abreast = min(max(_LARGEST // len(offset), 1), _ABREAST)
-
-        scored = trial.test.any(axis=1).sum(dtype=jnp.int32) if len(trial.test) > 1 else None
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
             def fold(train: Array, test: Array) -> tuple[Array, Array]:
@@ -89,7 +97,7 @@ class CurveUnderLoss(AlongL, Adaptive):
                     (y, predictor), weights = in_blocks((trial.y, offset + values), test, blocks)
                     return block_sums(weighted_losses(objective, y, predictor, weights))
 
-                if type(self.shape) is Monotone:
+                if not iterative:
                     values = self._chain_values(trial, train, Ls, direction, abreast, score)
                     return values, jnp.int32(Status.OK)
 
@@ -100,13 +108,15 @@ class CurveUnderLoss(AlongL, Adaptive):
                 solver = Solver(step, abreast=abreast)
                 return along(solver, lambda c: score(self.evaluate(c, trial.x)), Ls, direction)
 
-            losses, statuses = map_first(scored, fold, trial.train, trial.test)
+            losses, statuses = _over_scored_folds(fold, trial, abreast=iterative)
             # A fit that falls a little short still scores its L. The final one has its own status.
             return losses.sum(axis=0), worst(jnp.where(failed(statuses), statuses, 0))
 
         guessed = dataclasses.replace(trial, y=objective.guess(trial.y) - offset)
-        iterative = type(self.shape) is not Monotone
-        return super().landscape(guessed)._replace(totals=totals, abreast=iterative)
+        landscape = super().landscape(guessed)._replace(totals=totals, abreast=iterative)
+        if iterative and isinstance(objective.loss, Quantile):
+            landscape = landscape._replace(resolution=_PINBALL_RESOLUTION)
+        return landscape
 
     def _chain_values(
         self, trial: Trial, train: Array, Ls: Array, direction: Array, abreast: int, score: PyTree
@@ -143,7 +153,7 @@ class CurveUnderLoss(AlongL, Adaptive):
             (curve, status), values = smooth(self.shape, smoother, start, z - offset, L, direction)
             return Solution(curve, jnp.asarray(status, jnp.int32)), offset + values
 
-        with undivided():
+        with undivided(), is_newton_step(True):
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(projected, None, y, weights)[0])
             (curve, status), converged = minimise(
                 design.objective,
@@ -154,6 +164,23 @@ class CurveUnderLoss(AlongL, Adaptive):
                 tolerance_of(design.objective, rough=rough),
             )
         return Solution(curve, worst(status, flag(~converged, Status.NOT_CONVERGED)))
+
+
+def _over_scored_folds(
+    function: Callable[[Array, Array], PyTree], trial: Trial, *, abreast: bool
+) -> PyTree:
+    """`function(train, test)` for each fold. Those that score no row come last, and get zeros."""
+    folds, n = trial.train.shape
+
+    def in_groups(width: int) -> PyTree:
+        train, test = (a.reshape(-1, width, n) for a in (trial.train, trial.test))
+        count = test.any(axis=(1, 2)).sum(dtype=jnp.int32) if folds > width else None
+        results = map_first(count, functools.partial(over_folds, function), train, test)
+        return jax.tree.map(lambda a: a.reshape(folds, *a.shape[2:]), results)
+
+    widths = (w for w in range(2, folds + 1) if folds % w == 0 and w * n < _ROWS_ABREAST)
+    widest = max(widths, default=1) if abreast else 1
+    return either(lambda: in_groups(1), lambda: in_groups(widest)) if widest > 1 else in_groups(1)
 
 
 def _on_chain(

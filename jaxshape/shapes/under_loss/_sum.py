@@ -15,6 +15,7 @@ from jaxshape._base.staging import undivided
 from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import row_total, total
 from jaxshape._solvers.convex_loss.newton import minimise
+from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile
@@ -111,7 +112,7 @@ class SumUnderLoss(VectorL, Adaptive):
             fit = backfit(problem, L, direction, start, stop)
             return (fit, problem.mean), problem.mean + row_total(fit.values)
 
-        with undivided():
+        with undivided(), is_newton_step(True):
             first = Problem.of(terms, objective.guess(y), weights, Squared())
             (fit, mean), converged = minimise(
                 objective, y, weights, project, (first.cold(), first.mean), tolerance
