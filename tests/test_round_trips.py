@@ -76,3 +76,10 @@ def test_an_additive_fit_waits_some_hundreds_of_times(rng):
 def test_a_quantile_waits_only_between_the_rounds_of_its_search(rng):
     fit = functools.partial(js.fit, loss=js.Quantile(0.9))
     assert round_trips(jax.vmap(fit), *easy_and_hard(rng, 200)) <= 150
+
+
+@pytest.mark.slow
+def test_a_convex_quantile_waits_some_hundreds_of_times(rng):
+    x = rng.random(ROWS // 4, np.float32)
+    y = np.sin(6 * x) + 0.1 * rng.standard_normal(len(x), np.float32)
+    assert round_trips(lambda x, y: js.fit(x, y, js.Convex(), loss=js.Quantile(0.9)), x, y) < 1000

@@ -96,14 +96,16 @@ def by_platform(
     return lambda *args: jitted(*lax.stop_gradient(args))
 
 
-def looped_on_cpu(function: Callable[..., T], *, scalar: bool = False) -> Callable[..., T]:
+def looped_on_cpu(
+    function: Callable[..., T], *, serial: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """The same function, which on a CPU `vmap` runs for one member at a time, to stay in cache.
 
     Unlike a kernel, it may be differentiated: derivatives come from the function as it is.
-    `scalar` is as in `by_platform`.
+    `serial` is a scalar program that gives the same values on a CPU.
     """
     function = jax.jit(function)
-    looped = jax.custom_jvp(by_platform(function, function, scalar=scalar))
+    looped = jax.custom_jvp(by_platform(serial or function, function, scalar=serial is not None))
 
     @looped.defjvp
     @with_standard_promotion

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, window
+from jaxshape._base.scalar import Memory, at, window
 from jaxshape._base.staging import is_brief
 
 # Below these sizes XLA keeps to one thread, and above them the threads pay.
@@ -47,6 +47,20 @@ def total(terms: Float[Array, "..."]) -> Float[Array, ""]:
 
 
 total.defjvp(lambda at, along: (total(*at), along[0].sum()))
+
+
+def largest_size_in_tiles(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """`largest_size`, for a `native` program."""
+    width = min(len(values), _LANES)
+
+    def widen(tile: Array, most: Array) -> Array:
+        # The last tile is moved back to fit.
+        sizes = jnp.abs(window(values, tile * width, width))
+        return jnp.where(sizes <= most, most, jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
+
+    memory, zero = Memory(), jnp.zeros((), values.dtype)
+    lanes = memory.for_loop(0, -(-len(values) // width), widen, jnp.full(width, zero))
+    return memory.for_loop(0, width, lambda i, most: jnp.maximum(most, at(lanes, i)), zero)
 
 
 def totals(*terms: Float[Array, " n"]) -> Float[Array, " sums"]:

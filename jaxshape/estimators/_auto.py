@@ -24,6 +24,7 @@ from jaxshape._base.status import worst
 from jaxshape._solvers.gaps import bulge
 from jaxshape._solvers.spline.projection import check_order
 from jaxshape._solvers.ties import Axis, Points, sort_column
+from jaxshape.estimators._auto_family import MEMBERS
 from jaxshape.estimators._auto_line import toward_the_line
 from jaxshape.estimators._auto_members import Stack, stack_column
 from jaxshape.estimators._auto_samples import Samples, draw_samples
@@ -154,7 +155,7 @@ class Auto(SelfTuning):
 
     def _line(self) -> Float[np.ndarray, " members"]:
         """A line counts as the two polynomial members of the least order above 1."""
-        weights = np.zeros((len(self.orders), 2, 3), np.float32)
+        weights = np.zeros((len(self.orders), 2, MEMBERS), np.float32)
         weights[int(1 in self.orders), :, 0] = 0.5
         return weights.ravel()
 

@@ -11,27 +11,26 @@ This is not the search of `Mean`, which goes on until one L is sharp, and so tak
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices
 from jaxshape._base.staging import stage
-from jaxshape._solvers.ties import Points
+from jaxshape.estimators._auto_climb import Column, Found, Route, climb, left_out
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.shapes._univariate import OnPoints
-from jaxshape.shapes.protocols._along_L import Solver, along
 from jaxshape.shapes.protocols._landscape import as_good_as_best
-from jaxshape.shapes.protocols._shape import Solution
 from jaxshape.shapes.protocols._typical_L import typical_L
 
+# A family's members: a polynomial, and then its two means over L.
+MEMBERS = 3
 _CANDIDATES = 12
 # The coarse grid is fitted to this many pairs of halves.
 _COARSE_PAIRS = 1
@@ -45,21 +44,8 @@ _TEMPERATURE = 2
 _TILTS = np.array([0.6, 3.0])
 # Candidates with less weight than this are left out.
 _NEGLIGIBLE = 1e-3
-# The fit to all the rows matters most where halves have too few for the curve. Those prefer an L
-# that is too small, so a positive L is raised by this factor.
-_RAISE = 2
 # No knot is within this many bandwidths of either end, up to this share of the points.
 _MARGIN, _WIDEST_MARGIN = 0.7, 0.1
-
-
-class Column(NamedTuple):
-    """What the families of one column share."""
-
-    x: Float[Array, " n"]
-    points: Points  # of each sample
-    cells: Int[Array, "samples n"]
-    means: Float[Array, "samples n"]  # of its target, at its points
-    spreads: Float[Array, " 2"]
 
 
 class Members(NamedTuple):
@@ -82,27 +68,11 @@ class _Scale(NamedTuple):
 
 class _Round(NamedTuple):
     grid: Float[Array, " J"]  # as `arcsinh(L / unit)`
-    Ls: Float[Array, " J"]
-    margin: Float[Array, ""]
-    limit: Float[Array, ""]  # the ratio of a held-out loss to the least at which the climb ends
-    stride: Int[Array, ""]  # only every so many values are fitted
+    route: Route
 
     @classmethod
     def on(cls, grid: Array, scale: _Scale, *rest: Array) -> Self:
-        return cls(grid, scale.unit * jnp.sinh(grid), *rest)
-
-
-class _Climb(NamedTuple):
-    start: PyTree  # the solver's
-    number: Int[Array, ""]
-    least: Float[Array, ""]
-    ended: Bool[Array, ""]
-
-
-class _Found(NamedTuple):
-    fits: Float[Array, "samples J n"]
-    losses: Float[Array, "samples J"]  # each sample's own held-out loss
-    statuses: Int[Array, "samples J"]
+        return cls(grid, Route(scale.unit * jnp.sinh(grid), *rest))
 
 
 def family(
@@ -116,7 +86,7 @@ def family(
     scale = _Scale(*(jnp.asarray(fact, own.dtype) for fact in facts))
 
     def search(this: _Round, needed: Bool[Array, " samples"]) -> tuple[_Round, Members]:
-        found = _fit_samples(shape, column, targets, samples, needed, this, direction)
+        found = climb(shape, column, targets, samples, needed, this.route, direction)
         return _conclude(this, scale, found, targets, samples, needed, direction)
 
     first = samples.of_first(samples.pairs if plain_procedure.value else _COARSE_PAIRS)
@@ -131,7 +101,7 @@ def family(
 def _concluded(
     this: _Round,
     scale: _Scale,
-    found: _Found,
+    found: Found,
     targets: Array,
     samples: Samples,
     needed: Bool[Array, " samples"],
@@ -140,11 +110,10 @@ def _concluded(
     """A finer grid about this round's best L, and the members that this round gives."""
     fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
     losses = lax.stop_gradient(samples.mean_loss(samples.held_out(targets - fits, needed)))
-    skipped = _past_the_end(found.losses, this.limit) | (indices(_CANDIDATES) % this.stride > 0)
-    losses = jnp.where(skipped, np.inf, losses)
+    losses = jnp.where(left_out(this.route, found), np.inf, losses)
     noise, rows = losses / scale.spread**2, samples.count.astype(losses.dtype)
     if plain_procedure.value:
-        (best, shares), margin = _about_the_best(losses), this.margin
+        (best, shares), margin = _about_the_best(losses), this.route.margin
     else:
         best, shares = _by_likelihood(noise, rows, this.grid / scale.step)
         margin = _margin(scale, noise[best] / rows, this.grid[best])
@@ -153,77 +122,17 @@ def _concluded(
     # From order 3 on, the fit changes so slowly with L that every second value will do.
     stride = 1 + ((scale.order > 2) & (not plain_procedure.value)).astype(jnp.int32)
     grid = this.grid[best] + scale.step * offsets
-    finer = _Round.on(grid, scale, margin, this.limit + np.inf, stride)
+    finer = _Round.on(grid, scale, margin, this.route.limit + np.inf, stride)
     return finer, Members(
         jnp.full(members, scale.order, jnp.int32),
         jnp.full(members, direction),
-        jnp.sum(shares * this.Ls[None], axis=1),
+        jnp.sum(shares * this.route.Ls[None], axis=1),
         jnp.where(used, statuses[None], 0).max(axis=1),
         jnp.where(used[..., None, None], shares[..., None, None] * fits[None], 0).sum(axis=1),
     )
 
 
 _conclude = stage(_concluded, early=False)
-
-
-@stage
-def _fit_samples(
-    shape: OnPoints,
-    column: Column,
-    targets: Float[Array, "samples n"],
-    samples: Samples,
-    needed: Bool[Array, " samples"],
-    this: _Round,
-    direction: Array,
-) -> _Found:
-    """Each fit at every row. Those of unneeded samples, and of skipped values, mean nothing."""
-    # Fits that are exact to half the digits are equally good.
-    rounding = from_limits(targets.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
-
-    def fit(own: tuple[Any, ...]) -> _Found:
-        is_needed, points, cells, means, target, train, Ls = own
-        solver = shape._solver_on(points, means, this.margin)
-
-        def step(climb: _Climb, L: Array, direction: Array) -> tuple[Solution, _Climb]:
-            def solved() -> tuple[Array, Array, PyTree]:
-                (curve, status), start = solver.step(climb.start, L, direction)
-                values = shape._evaluate_in(curve, column.x, cells)
-                return values, jnp.asarray(status, jnp.int32), start
-
-            skipped = jnp.zeros_like(target), jnp.int32(0), climb.start
-            idle = climb.ended | (lax.rem(climb.number, this.stride) > 0)
-            values, status, start = either(lambda: lax.cond(idle, lambda: skipped, solved), solved)
-            errors = jnp.where(train, 0, target - values)
-            loss = lax.stop_gradient(samples.mean_loss(errors) + rounding)
-            ended = climb.ended | (loss > this.limit * climb.least)
-            after = _Climb(start, climb.number + 1, jnp.minimum(climb.least, loss), ended)
-            return Solution((values, loss), status), after
-
-        first = _Climb(solver.start, jnp.int32(0), jnp.full_like(this.limit, np.inf), ~is_needed)
-        climber = Solver(step, first, abreast=solver.abreast)
-
-        def climbed() -> _Found:
-            (fits, losses), statuses = along(climber, lambda own: own, Ls, direction, in_order=True)
-            return _Found(fits, losses, statuses)
-
-        def blank() -> _Found:
-            zeros = jnp.zeros_like(Ls)
-            return _Found(zeros[:, None] + jnp.zeros_like(target), zeros, zeros.astype(jnp.int32))
-
-        return either(climbed, lambda: lax.cond(is_needed, climbed, blank))
-
-    Ls = this.Ls
-    raised = Ls if plain_procedure.value else jnp.maximum(Ls, _RAISE * Ls)
-    own = column.points, column.cells, column.means, targets, samples.train
-    # Side by side as well as the values of L, the samples exhaust a TPU's fast memory.
-    return lax.map(fit, (needed, *own, jnp.stack([Ls] * (len(targets) - 1) + [raised])))
-
-
-def _past_the_end(losses: Float[Array, "samples J"], limit: Array) -> Bool[Array, " J"]:
-    """The values of L that some climb did not reach. An accelerator has fitted them regardless."""
-    earlier = np.tri(_CANDIDATES, k=-1, dtype=bool)
-    ends = (earlier & (losses[:, :, None] > limit * losses[:, None, :])).any(axis=(0, 2))
-    return (earlier & ends).any(axis=1)
 
 
 def _by_likelihood(

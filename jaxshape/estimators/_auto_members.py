@@ -14,7 +14,8 @@ from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.staging import minor_stage
 from jaxshape._base.status import worst
 from jaxshape._solvers.ties import Axis, Points
-from jaxshape.estimators._auto_family import Column, Members, family
+from jaxshape.estimators._auto_climb import Column
+from jaxshape.estimators._auto_family import MEMBERS, Members, family
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.selection._stacking import stack
 from jaxshape.shapes._k_monotone import KMonotone
@@ -77,7 +78,7 @@ def _stacked(
         *(families[k] for k in sorted(families)),
     )
     errors = lax.stop_gradient(samples.held_out(targets - members.fits))
-    has_steps = (members.order == 1) & (jnp.arange(len(errors)) % 3 > 0)
+    has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
     prices = jnp.where(has_steps, 0 if plain_procedure.value else _PRICE_OF_STEPS, 0)
     weights, status = stack(errors, lax.stop_gradient(samples.weights), samples.count, prices)
     status = worst(status, jnp.where(weights > 0, members.status, 0))

@@ -21,8 +21,10 @@ from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.scans import cumsum, indices, positions, take
+from jaxshape._base.sums import largest_size_in_tiles
 from jaxshape._base.units import cast_weights, standard_weights
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
+from jaxshape._solvers.isotonic.pava import Elementwise, levels_between
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape.losses._checking import as_rates, check_domain, check_is_loss, undifferentiated
 from jaxshape.losses._huber import Huber, threshold_along
@@ -129,23 +131,18 @@ def _project_row(
     if weights is not None:
         weights, valid_weights = standard_weights(weights)
         y, valid = jnp.where(weights > 0, y, 0), valid & valid_weights
-    largest = largest_size(y)
-    valid &= largest < jnp.inf
     if type(loss) is not Squared:
         outside = (y < loss.domain[0]) | (y > loss.domain[1])
         valid &= loss._is_valid() & ~jnp.any(
             outside if weights is None else outside & (weights > 0)
         )
     # On the scale of y, these likelihoods have the solution of least squares.
-    if type(loss) not in (Squared, Logistic, Poisson):
-        loss, y, used = undifferentiated(
-            (loss, y, jnp.ones_like(y) if weights is None else weights)
-        )
-        result = jnp.clip(_under_loss(loss, y, used, jnp.int32(sign)), lower, upper)
-        return jnp.where(valid, result, jnp.nan), valid
-    # Leave room above for sums, and as much as possible below for small values and weights.
-    exponent = exponent_of(largest) - 64
-    return _pool_scaled(y, weights, lower, upper, jnp.array(sign, y.dtype), exponent, valid), valid
+    if type(loss) in (Squared, Logistic, Poisson):
+        return _least_squares(y, weights, lower, upper, jnp.array(sign, y.dtype), valid)
+    valid &= largest_size(y) < jnp.inf
+    loss, y, used = undifferentiated((loss, y, jnp.ones_like(y) if weights is None else weights))
+    result = jnp.clip(_under_loss(loss, y, used, jnp.int32(sign)), lower, upper)
+    return jnp.where(valid, result, jnp.nan), valid
 
 
 def _under_loss(loss: Loss, y: Array, weights: Array, direction: Array) -> Array:
@@ -159,18 +156,33 @@ def _under_loss(loss: Loss, y: Array, weights: Array, direction: Array) -> Array
     return take(loss.inverse_link(fit), cumsum(weights > 0) - 1)
 
 
-@functools.partial(looped_on_cpu, scalar=True)
-def _pool_scaled(
-    y: Array,
-    weights: Array | None,
-    lower: Array | None,
-    upper: Array | None,
-    sign: Array,
-    exponent: Array,
-    valid: Array,
-) -> Array:
-    """All the passes over one sequence, which a CPU makes while it is in cache."""
-    scaled = times_two_to(jnp.where(valid, sign * y, 0), -exponent)
-    result = sign * times_two_to(pool(scaled, weights, None, None).level, exponent)
-    # Clipping the unbounded solution is exact, as the bounds are the same for every entry.
-    return jnp.where(valid, jnp.clip(result, lower, upper), jnp.nan)
+def _in_range(
+    largest: Array, lower: Array | None, upper: Array | None, sign: Array, valid: Array
+) -> tuple[Elementwise, Elementwise, Array]:
+    """The maps from y to what is pooled, and from a level to the result; and whether y is valid."""
+    valid &= largest < jnp.inf
+    # Leave room above for sums, and as much as possible below for small values and weights.
+    exponent = exponent_of(largest) - 64
+    lower, upper = jax.tree.map(lambda bound: bound[0], (lower, upper))
+
+    def before(y: Array) -> Array:
+        return times_two_to(jnp.where(valid, sign * y, 0), -exponent)
+
+    def after(level: Array) -> Array:
+        # Clipping the unbounded solution is exact, as the bounds are the same for every entry.
+        result = jnp.clip(sign * times_two_to(level, exponent), lower, upper)
+        return jnp.where(valid, result, jnp.nan)
+
+    return before, after, valid
+
+
+def _in_one_pass(y: Array, weights: Array | None, *rest: Any) -> tuple[Array, Array]:
+    """Fresh pages for an array between two passes would cost a CPU as much as the pooling."""
+    before, after, valid = _in_range(largest_size_in_tiles(y), *rest)
+    return levels_between(before, after, y, weights), valid
+
+
+@functools.partial(looped_on_cpu, serial=_in_one_pass)
+def _least_squares(y: Array, weights: Array | None, *rest: Any) -> tuple[Array, Array]:
+    before, after, valid = _in_range(largest_size(y), *rest)
+    return after(pool(before(y), weights, None, None).level), valid

@@ -34,7 +34,8 @@ class _SplineShape(OnPoints):
         return self.k
 
     def solve(self, design: Axis, y: Array, weights: Array, L: Array, direction: Array) -> Solution:
-        fit = self._problem(Points.of(design, weights), y).solve(L, direction)
+        points = Points.of(design, weights)
+        fit = self._problem(points, points.means(y)).solve(L, direction)
         return Solution(widened(fit.spline), fit.status)
 
     def evaluate(self, curve: Spline, x: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -55,11 +56,11 @@ class _SplineShape(OnPoints):
         direction: Array,
     ) -> tuple[Solution, Array]:
         points, x, cells = smoother
-        fit = self._problem(points, y).solve(L, direction, start)
+        fit = self._problem(points, points.means(y)).solve(L, direction, start)
         return Solution(widened(fit.spline), fit.status), fit.spline(x, cells)
 
     def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
-        problem = SplineProblem.of(points.x, means, points.weights, points.count, self.k)
+        problem = self._problem(points, means)
         return _solver_of(problem if margin is None else problem.with_margin(margin), stored=True)
 
     def _evaluate_in(self, curve: Spline, x: Array, cell: Array) -> Array:
@@ -67,7 +68,7 @@ class _SplineShape(OnPoints):
 
     def landscape(self, trial: Trial) -> Landscape:
         folds, _, cells = trial_smoothers(self, trial)
-        problems = over_folds(lambda points: self._problem(points, trial.y), folds)
+        problems = over_folds(lambda points: self._problem(points, points.means(trial.y)), folds)
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
             def fold(problem: SplineProblem, cell: Array, test: Array) -> tuple[Array, Array]:
@@ -83,8 +84,8 @@ class _SplineShape(OnPoints):
 
         return super().landscape(trial)._replace(totals=totals)
 
-    def _problem(self, points: Points, y: Array) -> SplineProblem:
-        return SplineProblem.of(points.x, points.means(y), points.weights, points.count, self.k)
+    def _problem(self, points: Points, means: Array) -> SplineProblem:
+        return SplineProblem.of(points.x, means, points.weights, points.count, self.k)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jaxshape._base.scalar import Buffer, Memory, at, stored, window
 from jaxshape._base.scans import indices
 
 T = TypeVar("T")
+Elementwise = Callable[[Array], Array]
 
 # The most rows that one step pools, and the longest window of the screen.
 _WIDTH = 8
@@ -153,23 +154,47 @@ def pool_on_stack(
     y: Array, weights: Array | None, x: Array | None, L: Array | None
 ) -> tuple[Array, Array, Array | None]:
     """Linear time, whatever the data."""
-    n = len(y)
+    return _with_blocks(functools.partial(_spread_over_rows, x=x, n=len(y)), y, weights, x, L)
 
-    def in_full() -> tuple[Array, Array, Array | None]:
-        return _spread_over_rows(*blocks_at(y, weights, x, L), x, n)
 
-    if n < _LONG:
+def levels_between(
+    before: Elementwise, after: Elementwise, y: Array, weights: Array | None
+) -> Array:
+    """`after` of the isotonic regression of `before(y)`, with no array but the result."""
+
+    def spread(blocks: Block, count: Array) -> Array:
+        return _fill_rows(blocks, count, len(y), lambda block, _: after(block.mean(block.y)))
+
+    return _with_blocks(spread, y, weights, None, None, before)
+
+
+def _with_blocks(
+    use: Callable[[Block, Array], T],
+    y: Array,
+    weights: Array | None,
+    x: Array | None,
+    L: Array | None,
+    before: Elementwise | None = None,
+) -> T:
+    def in_full() -> T:
+        return use(*blocks_at(y, weights, x, L, before))
+
+    if len(y) < _LONG:
         return in_full()
     # Noisy data leave few blocks, and clearing fresh pages for n of them costs more than pooling.
-    blocks, end = _fill_stack(y, weights, x, L, n // 16)
-    return lax.cond(end.row >= n, lambda: _spread_over_rows(blocks, end.depth, x, n), in_full)
+    blocks, end = _fill_stack(y, weights, x, L, len(y) // 16, before)
+    return lax.cond(end.row >= len(y), lambda: use(blocks, end.depth), in_full)
 
 
 def blocks_at(
-    y: Array, weights: Array | None, x: Array | None, L: Array | None
+    y: Array,
+    weights: Array | None,
+    x: Array | None,
+    L: Array | None,
+    before: Elementwise | None = None,
 ) -> tuple[Block, Array]:
     """The same solution as a list of blocks, and their number."""
-    blocks, end = _fill_stack(y, weights, x, L, len(y) + min(len(y), _TILE))
+    blocks, end = _fill_stack(y, weights, x, L, len(y) + min(len(y), _TILE), before)
     return blocks, end.depth
 
 
@@ -194,7 +219,12 @@ def pool_row_by_row(
 
 
 def _fill_stack(
-    y: Array, weights: Array | None, x: Array | None, L: Array | None, room: int
+    y: Array,
+    weights: Array | None,
+    x: Array | None,
+    L: Array | None,
+    room: int,
+    before: Elementwise | None,
 ) -> tuple[Block, _Progress]:
     """Pool the rows, stopping short if the stack's `room` might not hold the next tile's blocks."""
     n = len(y)
@@ -214,6 +244,8 @@ def _fill_stack(
     def pool_tile(progress: _Progress) -> _Progress:
         start = jnp.minimum(progress.row, n - tile)
         rows = window((y, weights, x), start, tile)
+        if before is not None:
+            rows = stored(before(rows[0])), *rows[1:]
         runs = stored(_sure_runs(*rows, L))
         sums = _run_sums(*rows, runs)
 
@@ -237,22 +269,32 @@ def _spread_over_rows(
 ) -> tuple[Array, Array, Array | None]:
     memory = Memory()
     starts = memory.buffer(jnp.zeros(n, bool))
-    # Row i lies at `_WIDTH + i`, so that a wide write may begin before the first row.
-    level = jnp.zeros(_WIDTH + n, blocks.y.rounded.dtype)
-    rows = memory.buffer((level, None if x is None else level))
-    padded = None if x is None else jnp.pad(x, (_WIDTH, 0))
 
-    def fill(todo: _Progress) -> _Progress:
+    def values(block: Block, own: Callable[[Array], Array]) -> tuple[Array, Array | None]:
+        if x is None or block.x is None:
+            return block.mean(block.y), None
+        return block.mean(block.y), block.mean(block.x) - (own(x) - at(x, block.first))
+
+    memory.each(0, count, lambda i: starts.write(at(blocks.first, i), jnp.ones(1, bool)))
+    return starts.arrays, *_fill_rows(blocks, count, n, values)
+
+
+def _fill_rows(blocks: Block, count: Array, n: int, values: Callable[[Block, Elementwise], T]) -> T:
+    """Arrays of n rows. `values(block, own)` gives some of a block's: those that `own` picks."""
+    memory = Memory()
+    rows = memory.zeros(jax.eval_shape(lambda: values(at(blocks, 0), lambda a: a[0])), n)
+
+    def fill(width: int, todo: _Progress) -> _Progress:
         # Go right to left: what is written before a block's start, the next step overwrites.
-        block, start = at(blocks, todo.depth - 1), todo.row - _WIDTH
-        lever = None
-        if padded is not None and block.x is not None:
-            offsets = window(padded, todo.row, _WIDTH) - at(padded, _WIDTH + block.first)
-            lever = block.mean(block.x) - offsets
-        rows.write(todo.row, (jnp.full(_WIDTH, block.mean(block.y)), lever))
-        starts[block.first] = jnp.array(True)
+        block, start = at(blocks, todo.depth - 1), todo.row - width
+        new = values(block, lambda a: window(a, start, width))
+        rows.write(start, jax.tree.map(lambda a: jnp.broadcast_to(a, (width,)), new))
         return _Progress(jnp.maximum(start, block.first), todo.depth - (start <= block.first))
 
-    memory.while_loop(lambda todo: todo.row > 0, fill, _Progress(jnp.int32(n), count))
-    level, lever = jax.tree.map(lambda a: a[_WIDTH:], rows.arrays)
-    return starts.arrays, level, lever
+    def in_steps_of(width: int, todo: _Progress) -> _Progress:
+        return memory.while_loop(
+            lambda todo: todo.row >= width, functools.partial(fill, width), todo
+        )
+
+    in_steps_of(1, in_steps_of(min(_WIDTH, n), _Progress(jnp.int32(n), count)))
+    return rows.arrays

@@ -82,7 +82,9 @@ def _messages(
         leftward = jax.vmap(givens.release)(jax.vmap(_onward)(late, right, back))
         return (rightward, leftward), (left, right)
 
-    def sweep(state: tuple[Messages, ...], _: None) -> tuple[tuple[Messages, ...], Messages]:
+    def sweep(
+        state: tuple[Messages, Messages], _: None
+    ) -> tuple[tuple[Messages, Messages], Messages]:
         (rightward, leftward), received = lax.scan(pass_on, state[0], inputs)
         sent = _shifted(rightward, 1), _shifted(leftward, -1)
         return (arriving(sent, rising[0], rising[-1]), state[0]), received

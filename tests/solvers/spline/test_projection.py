@@ -4,14 +4,19 @@ import functools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import null_space
 
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
-from jaxshape._solvers.spline import active_set
-from jaxshape._solvers.spline.projection import SplineProblem
+from jaxshape._solvers.spline import active_set, active_set_parallel
+from jaxshape._solvers.spline.active_set_parallel import Knots
+from jaxshape._solvers.spline.message_passing import AnyOrder
+from jaxshape._solvers.spline.pieces import Pieces
+from jaxshape._solvers.spline.projection import Spline, SplineProblem
 from tests import compiled
 from tests.splines import by_nnls, exactly
 
@@ -214,3 +219,29 @@ def test_the_serial_kernel_is_native_and_copies_no_buffer(rng):
         return SplineProblem.of(x, y, np.ones(4000), np.int32(4000), 2).solve(0.0, 1).spline
 
     compiled.assert_scalar_loops_are_fast(function, x, rows=4000)
+
+
+@pytest.mark.slow
+def test_messages_that_have_not_settled_are_swept_again(rng):
+    n, k, knots = 500, 4, np.arange(0, 490, 5, dtype=np.int32)
+    x, y = np.sort(rng.random(n)), rng.normal(size=n)
+    pieces = Pieces(np.pad(knots, (0, n - len(knots))), np.zeros((n, k + 1)), np.int32(len(knots)))
+
+    @jax.jit
+    def refit(x, y):
+        rows, zero = SplineProblem.of(x, y, np.ones(n), np.int32(n), k).rows, 0 * y[0]
+        solver = AnyOrder(rows, zero)
+        first = solver.solve(Knots.of(rows, jnp.zeros(n, bool).at[knots].set(True)), solver.blank())
+        fitted = active_set_parallel.refit(AnyOrder, rows, zero, pieces)
+        values = Spline(rows.x, fitted).on_piece(fitted.of_rows(), rows.x[:n])
+        return values, solver.is_unfinished(first[0])
+
+    values, was_unfinished = refit(x, y)
+    assert was_unfinished
+    # Each row of this matrix is a k-th divided difference, which is zero except at a knot.
+    differences = np.eye(n)
+    for r in range(1, k + 1):
+        differences = np.diff(differences, axis=0) / (x[r:] - x[:-r])[:, None]
+    held = np.delete(differences, knots[1:] - 1, axis=0)
+    basis = null_space(held / np.linalg.norm(held, axis=1, keepdims=True))
+    assert_allclose(values, basis @ (basis.T @ y), rtol=0, atol=1e-9)

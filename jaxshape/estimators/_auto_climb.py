@@ -1,0 +1,136 @@
+"""`Auto`'s *climb*: each sample's fits at rising values of L, for as far as they are of use.
+
+Which values count is for `left_out` to say, on every device. A CPU takes them in turn, and so can
+spare itself some that will not count.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxshape._base.dispatch import either
+from jaxshape._base.floats import from_limits
+from jaxshape._base.procedure import plain_procedure
+from jaxshape._base.scans import indices
+from jaxshape._base.staging import stage
+from jaxshape._solvers.ties import Points
+from jaxshape.estimators._auto_samples import Samples
+from jaxshape.shapes._univariate import OnPoints
+from jaxshape.shapes.protocols._along_L import Solver, along
+from jaxshape.shapes.protocols._shape import Solution
+
+# The fit to all the rows matters most where halves have too few for the curve. Those prefer an L
+# that is too small, so a positive L is raised by this factor.
+_RAISE = 2
+
+
+class Column(NamedTuple):
+    """What the families of one column share."""
+
+    x: Float[Array, " n"]
+    points: Points  # of each sample
+    cells: Int[Array, "samples n"]
+    means: Float[Array, "samples n"]  # of its target, at its points
+    spreads: Float[Array, " 2"]
+
+
+class Route(NamedTuple):
+    Ls: Float[Array, " J"]  # rising
+    margin: Float[Array, ""]  # as in `SplineProblem.with_margin`
+    limit: Float[Array, ""]  # the ratio of a held-out loss to the least at which the climb ends
+    stride: Int[Array, ""]  # only every so many values are fitted
+
+    def steps_over(self, number: Array) -> Bool[Array, "..."]:
+        return lax.rem(number, jnp.broadcast_to(self.stride, number.shape)) > 0
+
+    def ends_at(self, loss: Array, earlier: Array) -> Bool[Array, "..."]:
+        return loss > self.limit * earlier
+
+
+class Found(NamedTuple):
+    fits: Float[Array, "samples J n"]
+    losses: Float[Array, "samples J"]  # each sample's own held-out loss
+    statuses: Int[Array, "samples J"]
+
+
+class _Sample(NamedTuple):
+    is_needed: Bool[Array, ""]
+    points: Points
+    cells: Int[Array, " n"]
+    means: Float[Array, " n"]
+    target: Float[Array, " n"]
+    train: Bool[Array, " n"]
+    Ls: Float[Array, " J"]
+
+
+class _Height(NamedTuple):
+    start: PyTree  # the solver's
+    number: Int[Array, ""]
+    least: Float[Array, ""]
+    ended: Bool[Array, ""]
+
+
+def left_out(route: Route, found: Found) -> Bool[Array, " J"]:
+    """The values of L that are stepped over, or lie past the end of some sample's climb."""
+    earlier = np.tri(len(route.Ls), k=-1, dtype=bool)
+    ends = earlier & route.ends_at(found.losses[:, :, None], found.losses[:, None, :])
+    return (earlier & ends.any(axis=(0, 2))).any(axis=1) | route.steps_over(indices(len(earlier)))
+
+
+@stage
+def climb(
+    shape: OnPoints,
+    column: Column,
+    targets: Float[Array, "samples n"],
+    samples: Samples,
+    needed: Bool[Array, " samples"],
+    route: Route,
+    direction: Array,
+) -> Found:
+    """Each fit at every row. Those of unneeded samples, and of values left out, mean nothing."""
+    raised = route.Ls if plain_procedure.value else jnp.maximum(route.Ls, _RAISE * route.Ls)
+    Ls = jnp.stack([route.Ls] * (len(targets) - 1) + [raised])
+    each = _Sample(needed, column.points, column.cells, column.means, targets, samples.train, Ls)
+    # Side by side as well as the values of L, the samples exhaust a TPU's fast memory.
+    return lax.map(functools.partial(_climb_one, shape, column, samples, route, direction), each)
+
+
+def _climb_one(
+    shape: OnPoints, column: Column, samples: Samples, route: Route, direction: Array, own: _Sample
+) -> Found:
+    solver = shape._solver_on(own.points, own.means, route.margin)
+    # Fits that are exact to half the digits are equally good.
+    rounding = from_limits(own.target.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
+
+    def solved(start: PyTree, L: Array) -> tuple[Array, Array, PyTree]:
+        (curve, status), start = solver.step(start, L, direction)
+        return shape._evaluate_in(curve, column.x, own.cells), jnp.asarray(status, jnp.int32), start
+
+    def step(height: _Height, L: Array, _: Array) -> tuple[Solution, _Height]:
+        idle, solve = (
+            height.ended | route.steps_over(height.number),
+            lambda: solved(height.start, L),
+        )
+        skipped = jnp.zeros_like(own.target), jnp.int32(0), height.start
+        values, status, start = either(lambda: lax.cond(idle, lambda: skipped, solve), solve)
+        errors = jnp.where(own.train, 0, own.target - values)
+        loss = lax.stop_gradient(samples.mean_loss(errors) + rounding)
+        ended = height.ended | route.ends_at(loss, height.least)
+        after = _Height(start, height.number + 1, jnp.minimum(height.least, loss), ended)
+        return Solution((values, loss), status), after
+
+    def climbed() -> Found:
+        foot = _Height(solver.start, jnp.int32(0), jnp.full_like(rounding, np.inf), ~own.is_needed)
+        climber = Solver(step, foot, abreast=solver.abreast)
+        (fits, losses), statuses = along(climber, lambda a: a, own.Ls, direction, in_order=True)
+        return Found(fits, losses, statuses)
+
+    def blank() -> Found:
+        zeros = jnp.zeros_like(own.Ls)
+        return Found(zeros[:, None] + jnp.zeros_like(own.target), zeros, zeros.astype(jnp.int32))
+
+    return either(climbed, lambda: lax.cond(own.is_needed, climbed, blank))
