@@ -5,6 +5,11 @@ import sys
 
 # Before NumPy loads: idle BLAS threads spin, and starve the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# For the workers and subprocesses: glibc keeps what the compiler frees, and asks for large pages.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    "glibc.malloc.tcache_count=1024:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1",
+)
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +19,7 @@ from hypothesis import settings
 from jax._src import compiler
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._base.dispatch import parallel_kernels, target
 from tests import compiling
 
 jax.config.update("jax_enable_x64", True)
@@ -22,9 +27,14 @@ os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+# It keys JAX's caches, so that an `optimised` test never meets another's plain code.
+_is_quick = jax.make_user_context(False)
+
 
 def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="optimise machine code in every test")
+    parser.addoption(
+        "--optimised", action="store_true", help="trace and compile every test as users do"
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +57,15 @@ def _compile_quickly(request, monkeypatch):
         monkeypatch.setattr(compiler, "get_compile_options", options)
         flags = [f"--{name}={str(value).lower()}" for name, value in extra.items()]
         monkeypatch.setenv("XLA_FLAGS", " ".join([*os.getenv("XLA_FLAGS", "").split(), *flags]))
+    with _is_quick(quick):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _trace_quickly(request):
+    """Trace only the kernels that will run. The checks of other devices undo this."""
+    with target(None if request.config.option.optimised else "cpu"):
+        yield
 
 
 def pytest_collection_finish():

@@ -5,6 +5,8 @@ import re
 
 import jax
 
+from jaxshape._base.dispatch import target
+
 
 def _computations(text):
     blocks = re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
@@ -71,7 +73,8 @@ def assert_scalar_loops_are_fast(function, *args, rows):
 def assert_lowers_for_accelerators(function, *args):
     """It lowers for both, with no host callback and none of the CPU's serial kernels."""
     for platform in ("cuda", "tpu"):
-        module = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+        with target(None):
+            module = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
         assert "callback" not in module
         assert "xla_cpu_small_call" not in module
 

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
+from jaxshape._base.dispatch import target
+
 _INLINED = {"custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
@@ -65,7 +67,8 @@ def emulated(function, platform, alter):
 
     @jax.jit
     def call(*arguments):
-        closed, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        with target("accelerator"):
+            closed, form = jax.make_jaxpr(function, return_shape=True)(*arguments)
         leaves = [alter("argument", a) for a in jax.tree.leaves(arguments)]
         return jax.tree.unflatten(jax.tree.structure(form), run(closed, leaves))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshape as js
+from jaxshape._base.dispatch import target
 
 ROWS = 40
 
@@ -131,13 +132,14 @@ CALLS = {
 }
 
 
-def traced_strictly(name):
+def traced_strictly(name, device=None):
     """A batch of calls, traced under strict promotion and with keys that are not the default.
 
-    Promotion is settled while tracing. A batch also calls the rules of `custom_vmap`.
+    Promotion is settled while tracing. A batch also calls the rules of `custom_vmap`. With no
+    `device`, it holds the kernels of all.
     """
     columns, call = CALLS[name]
-    with jax.default_prng_impl("rbg"):
+    with jax.default_prng_impl("rbg"), target(device):
         types = forms(columns, 2)
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
             return jax.make_jaxpr(jax.vmap(call))(*types)

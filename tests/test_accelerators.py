@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from jaxshape._base.cumulative import running
-from jaxshape._base.dispatch import target
 from jaxshape._base.floats import exponent_of, times_two_to, with_fewer_digits
 from jaxshape._base.scalar import at, window
 from jaxshape._solvers.lattice.binning import Lattice, _scaled_down
@@ -53,8 +52,7 @@ def test_nothing_that_a_tpu_refuses_is_lowered_for_it(name):
 def test_every_call_suits_a_tpu_under_strict_promotion(name):
     # JAX's own sampler casts bits, in a way that the compiler knows.
     allowed = {"bitcast_convert_type in float64"} if name.startswith("density") else set()
-    with target("accelerator"):  # The test above traces the CPU's kernels too.
-        program = traced_strictly(name)
+    program = traced_strictly(name, "accelerator")  # The test above traces the CPU's kernels too.
     assert tpu_faults(program) <= allowed
     assert floats_of(program) == {np.dtype(np.float64)}
 

@@ -7,7 +7,13 @@ import pytest
 from jax import lax
 
 from benchmarks.loops import round_trips
-from jaxshape._base.dispatch import by_platform
+from jaxshape._base.dispatch import by_platform, target
+
+
+@pytest.fixture(autouse=True)
+def _for_every_device():
+    with target(None):
+        yield
 
 
 def halvings(n):

@@ -136,6 +136,7 @@ def test_the_default_resolution_follows_the_distinct_points(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_ridge_on_scattered_rows_is_explained_on_average(rng):
     """One fit in ten or so leaves more, when its two axes take opposite directions."""
     shares = []
