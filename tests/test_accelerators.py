@@ -113,6 +113,7 @@ def test_every_solver_keeps_to_the_range_of_a_tpu(name):
     assert_a_tpu_agrees(name)
 
 
+@pytest.mark.slow
 def test_a_spline_from_a_tpu_predicts_on_a_cpu():
     def fit(x, y):
         return js.fit(x, y, js.Convex("convex"), L=0)

@@ -44,6 +44,7 @@ def test_eager_calls_on_host_data_are_strict_too(strict, float32):
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_typed_and_raw_keys_give_the_same_split(impl):
     x, y, _, _ = arguments(0)
     first, second = (js.fit(x, y, key=jax.random.key(seed, impl=impl)).L for seed in (1, 2))

@@ -30,7 +30,8 @@ def assert_accurate_where_ok(outcomes, tolerance):
     assert sum(ok for ok, _ in outcomes) >= 10  # or the claim would be empty
 
 
-@pytest.mark.parametrize("k", [4, *(pytest.param(k, marks=slow) for k in (2, 3, 5))])
+@pytest.mark.parametrize("k", [2, 3, 4, 5])
+@slow
 def test_on_tight_clusters(k):
     outcomes = []
     for seed in range(1000, 1120):

@@ -53,6 +53,7 @@ def test_the_simplex_solver_agrees_with_scipy(rng):
         assert_allclose(weights, expected.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_leans_on_the_shape_that_suits_the_curve(rng):
     x, noise = rng.random(1000), 0.1 * rng.normal(size=1000)
     smooth, jump = (

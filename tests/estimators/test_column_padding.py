@@ -25,10 +25,11 @@ def test_tables_of_other_widths_compile_no_solver():
     ("columns", "options"),
     [
         (3, {}),
-        pytest.param(1, {"shape": js.Additive()}, marks=pytest.mark.slow),
-        pytest.param(9, {"shape": js.Additive(js.Convex())}, marks=pytest.mark.slow),
+        (1, {"shape": js.Additive()}),
+        (9, {"shape": js.Additive(js.Convex())}),
     ],
 )
+@pytest.mark.slow
 def test_idle_columns_change_no_part_of_the_fit(columns, options):
     x, y = table(columns)
     x[:, -1] = x[:, -1] if columns == 1 else 7  # A constant column is real, and is searched.

@@ -20,6 +20,7 @@ def least_squares(x, y, at):
     return np.c_[np.ones(len(at)), at] @ np.linalg.lstsq(np.c_[np.ones(len(x)), x], y)[0]
 
 
+@pytest.mark.slow
 def test_a_plateau_stays_level_for_every_key():
     x = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
     y = [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200]
@@ -95,6 +96,7 @@ def test_the_reported_L_bounds_the_averaged_curve(shape):
         assert (fit.direction * differences).min() >= -fit.L - 1e-6
 
 
+@pytest.mark.slow
 def test_many_rows_of_a_clear_curve_get_the_least_squares_at_the_chosen_L(rng):
     x, y = noisy_zigzag(rng, 2000)
     fit = js.fit(x, y, js.Monotone("increasing"))
@@ -119,6 +121,7 @@ def test_the_line_is_weighted_least_squares_whatever_the_columns(rng):
 
 
 @pytest.mark.parametrize("key", range(3))
+@pytest.mark.slow
 def test_a_season_is_not_taken_by_the_date(rng, key):
     years = np.arange(500) / 50
     season = np.sin(2 * np.pi * years)

@@ -104,6 +104,7 @@ def test_rounded_data_do_not_become_spikes(rng):
     assert density.L < 4
 
 
+@pytest.mark.slow
 def test_batches_void_only_their_bad_members(rng):
     x, weights = rng.laplace(size=(4, 200)), np.ones((4, 200))
     x[1, 150:], weights[1, 150:], x[2, 0], x[3] = np.nan, 0, np.inf, 1
@@ -121,6 +122,7 @@ def test_batches_void_only_their_bad_members(rng):
     assert "held-out NLL" in repr(densities)
 
 
+@pytest.mark.slow
 def test_the_log_density_differentiates_in_L(rng):
     x = rng.laplace(size=30)
 

@@ -211,7 +211,8 @@ def test_float64_beyond_float32_is_an_error(float32):
         js.fit(X * 1e40, Y)
 
 
-@pytest.mark.parametrize("largest", [500, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("largest", [500, 10_000])
+@pytest.mark.slow
 def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng, largest):
     x, y = rng.random((2, largest))
     options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}

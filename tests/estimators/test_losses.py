@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 
 import jaxshape as js
 from tests.losses.oracles import LOSSES, mean_loss, responses
+from tests.marks import float32_is_slow
 from tests.reference import zigzag
 
 SLOW = pytest.mark.slow
@@ -43,6 +44,7 @@ def test_each_candidate_is_scored_by_its_held_out_loss(name, shape, tolerance, r
     assert Ls[np.argmin(scores)] == fit.L
 
 
+@pytest.mark.slow
 def test_the_median_recovers_a_zigzag_from_cauchy_noise(rng):
     x = rng.random(1000)
     y = zigzag(x) + 0.1 * rng.standard_cauchy(1000)
@@ -117,6 +119,7 @@ def test_proportions_with_weights_are_their_trials(rng):
     assert_allclose(grouped(x), single(x), rtol=1e-9)
 
 
+@float32_is_slow
 def test_a_calibrator_is_smooth_never_falls_and_is_never_sure(rng, precision):
     scores = rng.normal(size=300)
     for y in rng.random(300) < special.expit(3 * scores), scores > 0:

@@ -61,6 +61,7 @@ def test_an_interval_has_its_coverage_on_few_rows_of_heavy_tails(rng):
     assert_allclose(js.prediction_interval(x[1], y[1], at[1], key=1), [lower[1], upper[1]])
 
 
+@pytest.mark.slow
 def test_an_interval_is_narrow_where_the_noise_is_small(rng):
     (x, y), (at, new) = fanning(rng, 1000), fanning(rng, 4000)
     lower, upper = js.prediction_interval(x, y, at, level=0.8)
@@ -68,6 +69,7 @@ def test_an_interval_is_narrow_where_the_noise_is_small(rng):
     assert 3 * np.mean((upper - lower)[at < 0.1]) < np.mean((upper - lower)[at > 0.9])
 
 
+@pytest.mark.slow
 def test_too_few_rows_give_an_infinite_interval_or_an_error(rng):
     x, y = fanning(rng, 100)
     with pytest.warns(RuntimeWarning, match="A finite one takes 18"):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxshape as js
 from jaxshape._base.procedure import plain_procedure
+from tests.marks import float32_is_slow
 from tests.reference import noisy_zigzag
 
 DOSES = np.repeat([0, 1, 3, 10, 30, 100.0], 4)
@@ -41,6 +42,7 @@ def excess(values, y):
 @pytest.mark.parametrize(
     "shape", [js.Convex(), *(pytest.param(js.KMonotone(k), marks=slow) for k in (1, 3))], ids=repr
 )
+@float32_is_slow
 def test_replicated_doses(precision, shape):
     values = [js.fit(DOSES, responses(seed), shape)(65) for seed in range(40)]
     assert_allclose(values, 65 / 68, atol=0.1)

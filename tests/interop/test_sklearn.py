@@ -48,6 +48,7 @@ def test_in_a_pipeline_it_is_js_fit_and_survives_clone_and_pickle(rng):
     assert_array_equal(pickle.loads(pickle.dumps(pipeline)).predict(frame), pipeline.predict(frame))
 
 
+@pytest.mark.slow
 def test_grid_search_finds_a_sound_L(rng):
     x, y = noisy_zigzag(rng, 90)
     search = GridSearchCV(ShapeRegressor(), {"L": [0, 3, 1e5]}, cv=KFold(3)).fit(x[:, None], y)

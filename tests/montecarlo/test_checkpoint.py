@@ -81,6 +81,7 @@ def test_chunks_of_two_procedures_are_never_mixed(tmp_path):
         run(sizes=[20], checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_resumes_after_sigkill(tmp_path):
     program = f"""
 import jax; jax.config.update("jax_enable_x64", True)
@@ -170,6 +171,7 @@ def test_another_study_is_refused_with_the_difference(tmp_path, change, differen
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_another_shape_or_precision_is_refused(tmp_path):
     def study(shape):
         estimators = {"a": functools.partial(js.fit, shape=shape, L=1)}

@@ -87,6 +87,7 @@ assert jax.device_count() == 4
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_with_different_memory_agree_on_their_batches(tmp_path):
     in_two_processes(f"""
 from jaxshape._base.dispatch import parallel_kernels

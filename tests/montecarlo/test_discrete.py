@@ -22,6 +22,7 @@ def test_responses_are_whole_and_have_the_true_mean_and_variance(curve):
         assert_allclose([errors.mean(), errors.var()], [0, 1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_noise_can_be_centred_at_a_quantile():
     noise, key, x = js.scenarios.student_t(3, 2), jax.random.key(1), np.zeros(5)
     shift = noise(key, x) - js.scenarios.centred_at_quantile(0.9, noise)(key, x)

@@ -92,6 +92,7 @@ def check_under_meshes():
         assert used == {devices}
 
 
+@pytest.mark.slow
 def test_under_set_mesh_on_four_devices():
     program = """
 import jax

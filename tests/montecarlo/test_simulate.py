@@ -17,6 +17,7 @@ from tests.montecarlo.cheap import FLAT, mean, run
 SHIFT = 0.0
 
 
+@pytest.mark.slow
 def test_the_risk_and_its_slope_are_those_of_theory():
     study = run(sizes=(20, 50, 400), replications=5000)
     means, errors = study.means()["mean"]

@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression, lsq_linear
 
 from jaxshape.project import isotonic
 from tests import compiled
+from tests.marks import parallel_is_slow
 
 pytestmark = pytest.mark.optimised
 
@@ -68,6 +69,7 @@ def test_weightless_rows_take_the_value_before_them(kernel, y, weights):
     assert_allclose(isotonic(np.where(used, y, np.nan), weights), expected, atol=1e-11)
 
 
+@parallel_is_slow
 def test_long_runs_of_weightless_rows(kernel, rng):
     y = np.linspace(0, 1, 1000) + 0.1 * rng.normal(size=1000)
     used = np.repeat(np.arange(40) % 3 == 1, 25)
@@ -122,6 +124,7 @@ def test_vmap_of_grad_is_the_block_average(kernel):
     assert_allclose(by_weight, np.array([[0, 0.75, -0.25, 0], [1.25, 0.25, 0, -0.75]]) / 4)
 
 
+@pytest.mark.slow
 def test_grad_of_a_long_block_is_accurate_and_takes_linear_memory(float32):
     n = 10**6
     gradient = jax.grad(lambda y: 0.1 * isotonic(y).sum())

@@ -89,6 +89,7 @@ def test_jit_of_vmap_over_batch_axes_voids_only_bad_members(rng):
     assert_array_equal(np.isnan(results).mean(axis=-1), [[0, 0], [1, 1], [0, 1], [1, 1]])
 
 
+@pytest.mark.slow
 def test_grad_matches_differences(rng):
     x, y, weights = noisy(rng)
     x[:3], used, step = x[3:6], np.arange(N) != 7, 1e-6
@@ -108,6 +109,7 @@ def test_a_derivative_in_x_is_refused(rng):
         jax.eval_shape(jax.grad(lambda x: convex(x, y).sum()), x)
 
 
+@pytest.mark.slow
 def test_lowers_for_accelerators_with_its_gradient(rng):
     x, y, weights = noisy(rng, 2)
     gradient = jax.grad(lambda y, weights: jnp.sum(convex(x, y, weights) ** 2), (0, 1))

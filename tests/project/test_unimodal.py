@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
 import jaxshape as js
+from tests.marks import parallel_is_slow
 
 
 def by_every_split(y, weights):
@@ -20,6 +21,7 @@ def by_every_split(y, weights):
     return min(map(split_at, range(1, len(y) + 1)), key=lambda f: weights @ (y - f) ** 2)
 
 
+@parallel_is_slow
 def test_is_the_best_split_of_two_isotonic_fits(rng, kernel, precision):
     for n in [1, 2, 3, *rng.integers(4, 64, 40)]:
         t = np.linspace(0, 1, n)
@@ -59,6 +61,7 @@ def test_bad_input_raises_or_voids_its_own_member():
     assert_allclose(found, [[np.nan] * 3, [0.5, 0.5, 2]])
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_differences(rng):
     y, weights, step, other = rng.normal(size=20), rng.uniform(1, 2, 20), *rng.normal(size=(2, 20))
 

@@ -40,6 +40,7 @@ class First(js.Split):
         return js.extend.Folds(train, ~train)
 
 
+@pytest.mark.slow
 def test_a_selector_sees_the_losses_that_mean_does_and_serves_a_sum_too():
     values = (200.0, -900.0, 0.0)
     own, mean = (js.fit(X[:, 0], Y, UP, select=kind(values)) for kind in (Worst, js.Mean))

@@ -85,6 +85,7 @@ def test_cross_fit_with_refit_minimises_the_loss_over_all_folds(rng):
     )
 
 
+@pytest.mark.slow
 def test_cross_fit_without_refit_averages_the_folds_functions(rng):
     x, y = noisy_zigzag(rng, 120)
     trains, _ = folds_of(js.CrossFit(3), 120)

@@ -56,6 +56,7 @@ def test_the_default_has_the_least_leave_one_out_error(rng):
     assert fit.selection.candidates[np.argmin(errors)] == fit.L
 
 
+@pytest.mark.slow
 def test_codes_under_a_transformation(rng):
     codes, y = rng.integers(0, 3, (2, 40)), rng.normal(size=(2, 40))
     codes[1, 5] = 3

@@ -149,6 +149,7 @@ def test_a_ridge_on_scattered_rows_is_explained_on_average(rng):
     assert np.mean(shares) < 0.05
 
 
+@pytest.mark.slow
 def test_each_axis_gets_its_own_direction_and_L(rng):
     x = np.tile(grid(np.linspace(0, 1, 4), np.linspace(0, 100, 4)), (4, 1))
     for sign in 1, -1:

@@ -24,6 +24,7 @@ def sample(truth, rng, n):
     return x, truth(x) + 0.1 * rng.normal(size=n), rng.uniform(0.5, 2, n)
 
 
+@pytest.mark.slow
 def test_fit_path_is_the_projection_in_the_direction_of_less_error(rng):
     x, y, weights = sample(wave, rng, 50)
     x, Ls = 3 * x + 1, np.array([20, -2, 0.5])

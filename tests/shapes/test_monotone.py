@@ -11,6 +11,7 @@ import jaxshape as js
 from jaxshape._solvers.isotonic import path as isotonic_path
 from tests import compiled
 from tests.contract import UnivariateContract
+from tests.marks import parallel_is_slow
 from tests.reference import held_out_loss, monotone_fit, noisy_zigzag
 
 INTERPOLATIONS = pytest.mark.parametrize("interpolation", ["linear", "step"])
@@ -93,6 +94,7 @@ def test_no_L_of_a_dense_search_does_better(kernel, precision, rng, interpolatio
 @INTERPOLATIONS
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
 @given(arrays(float, (2, 12), elements=st.integers(-3, 3), fill=st.nothing()))
+@parallel_is_slow
 def test_the_search_is_exact_on_small_integers(kernel, interpolation, data):
     x, y, weights = np.pad([*data, np.ones(12)], [(0, 0), (0, 108)])
     train = np.arange(120) % 3 > 0

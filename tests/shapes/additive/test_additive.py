@@ -184,6 +184,7 @@ def test_accuracy_in_the_papers_scenarios(scenario, target):
     assert np.mean(list(additive_errors(*SCENARIOS[scenario], replications=20))) < target
 
 
+@pytest.mark.slow
 def test_correlated_columns_with_tails_are_fitted_to_within_the_noise(rng):
     errors = []
     for _ in range(5):

@@ -55,6 +55,7 @@ def test_the_link_is_the_projection_along_the_reported_index_at_the_reported_L()
     assert_allclose(fit(x), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_units_of_a_column_change_only_its_entry():
     x, y, weights = draw(1)
     scale = np.array([1e6, 1, 1e-5])

@@ -7,6 +7,7 @@ from scipy.optimize import isotonic_regression, nnls
 import jaxshape as js
 from benchmarks.accuracy_constrained import SCAM, error, smooth
 from tests.contract import UnivariateContract
+from tests.marks import float32_is_slow, parallel_is_slow
 
 C = js.Constrained
 
@@ -93,6 +94,7 @@ def test_the_exact_fit_meets_the_optimality_conditions(rng, shape):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@parallel_is_slow
 def test_a_monotone_concave_fit_is_nnls_on_hinges(rng, kernel, sign):
     x = np.sort(rng.random(50))
     y = np.sin(3 * x) + 0.2 * rng.normal(size=50)
@@ -142,10 +144,10 @@ def assert_keeps(shape, t, values, tolerance):
 
 MIXES = [
     C("increasing"),
-    C("decreasing", "convex"),
     *(
         pytest.param(shape, marks=pytest.mark.slow)
         for shape in [
+            C("decreasing", "convex"),
             C("unimodal"),
             C("concave"),
             C("decreasing", lower=-0.5, upper=0.7),
@@ -162,6 +164,7 @@ MIXES = [
 
 @pytest.mark.parametrize("shape", MIXES, ids=repr)
 @pytest.mark.filterwarnings("ignore:x has distinct values that float32")
+@float32_is_slow
 def test_the_constraint_holds_between_the_points_and_beyond_them(rng, shape, precision):
     for _ in range(50):
         x, y, weights = messy(rng)

@@ -18,6 +18,7 @@ from jaxshape._solvers.spline.message_passing import AnyOrder
 from jaxshape._solvers.spline.pieces import Pieces
 from jaxshape._solvers.spline.projection import Spline, SplineProblem
 from tests import compiled
+from tests.marks import float32_is_slow
 from tests.splines import by_nnls, exactly
 
 pytestmark = pytest.mark.optimised
@@ -105,6 +106,7 @@ def test_is_optimal_at_large_n(precision, rng, k):
 
 
 @pytest.mark.parametrize("k", [2, 3, 4])
+@float32_is_slow
 def test_hard_cases(precision, rng, k):
     assert_exact(hard_cases(rng, 40, k, precision), k, precision)
 
