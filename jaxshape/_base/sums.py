@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, at, window
+from jaxshape._base.scalar import Memory, stored, window
 from jaxshape._base.staging import is_brief
 
 # Below these sizes XLA keeps to one thread, and above them the threads pay.
@@ -51,16 +51,18 @@ total.defjvp(lambda at, along: (total(*at), along[0].sum()))
 
 def largest_size_in_tiles(values: Float[Array, " n"]) -> Float[Array, ""]:
     """`largest_size`, for a `native` program."""
-    width = min(len(values), _LANES)
+    width = min(1 << (len(values).bit_length() - 1), _LANES)
 
     def widen(tile: Array, most: Array) -> Array:
         # The last tile is moved back to fit.
         sizes = jnp.abs(window(values, tile * width, width))
         return jnp.where(sizes <= most, most, jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
 
-    memory, zero = Memory(), jnp.zeros((), values.dtype)
-    lanes = memory.for_loop(0, -(-len(values) // width), widen, jnp.full(width, zero))
-    return memory.for_loop(0, width, lambda i, most: jnp.maximum(most, at(lanes, i)), zero)
+    lanes = Memory().for_loop(0, -(-len(values) // width), widen, jnp.zeros(width, values.dtype))
+    while len(lanes) > 1:
+        parts = jnp.split(lanes, min(len(lanes), 8))
+        lanes = stored(functools.reduce(lambda a, b: jnp.where(a > b, a, b), parts))
+    return lanes[0]
 
 
 def totals(*terms: Float[Array, " n"]) -> Float[Array, " sums"]:
