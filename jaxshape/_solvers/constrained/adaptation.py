@@ -138,7 +138,6 @@ def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidat
     )
 
 
-@minor_stage
 def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Array) -> Prior:
     """Each jump moves to the gap that suits its height, and a new one goes in `slot`, if any."""
     jumps, heights, gap = last.prior.jumps, last.fit.heights, indices(len(layout.x))
@@ -159,7 +158,6 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
     )
 
 
-@minor_stage
 def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -> Prior:
     slopes, distance = fit.spline.slopes, np.subtract.outer(*[np.arange(PIECES)] * 2)
     blur = np.exp(-((distance / _BLUR) ** 2) / 2)
@@ -185,65 +183,74 @@ def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -
 
 
 class _Search(NamedTuple):
-    jumps: Int[Array, ""]  # how many the next candidate has
+    """Step 2."""
+
+    tried: Int[Array, ""]  # candidates so far, which is also how many jumps the next has
     idle: Int[Array, ""]
-    prior: Prior
     plain: Candidate  # with no jump
     best: Candidate
     score: Float[Array, ""]
 
+    def after(self, new: Candidate, layout: Layout) -> "_Search":
+        price = 2 * jnp.log(jnp.maximum(layout.count, 1).astype(layout.x.dtype)) + _SEARCH_PRICE
+        first, score = self.tried == 0, new.deviances.min() + price * self.tried.astype(price.dtype)
+        better = first | (score < self.score)
+        return _Search(
+            self.tried + 1,
+            jnp.where(better, 0, self.idle + 1),
+            select(first, new, self.plain),
+            *select(better, (new, score), (self.best, self.score)),
+        )
+
+    def goes_on(self, layout: Layout) -> Bool[Array, ""]:
+        # Among few points a jump cannot be told from a rise.
+        room = (self.tried <= len(self.plain.prior.jumps)) & (layout.count >= 4 * self.tried + 8)
+        return (self.tried == 0) | (room & (self.idle < _PATIENCE))
+
+
+class _Contest(NamedTuple):
+    prior: Prior  # of the next candidate
+    search: _Search
+    finalists: Int[Array, ""]  # so far: one that bends freely, then slowly, then one with jumps
+    winner: Candidate
+
 
 def adapt(constraint: Constraint, sample: Sample) -> Candidate:
-    """Steps 1 to 4. Nothing here is differentiated."""
+    """Steps 1 to 4. Nothing here is differentiated.
+
+    One loop fits the search's candidates and then the finalists, so that the fit is compiled once.
+    """
     sample = lax.stop_gradient(sample)
-    layout, prior = sample.layout, _plain_prior(constraint, sample.layout)
-    if constraint.bend:
-        plain = best = _candidate(constraint, sample, prior)
-    else:
-        plain, best = _search_for_jumps(constraint, sample, prior)
+    prior, zero = _plain_prior(constraint, sample.layout), jnp.int32(0)
 
-    def keep_better(finalist: Array, winner: Candidate) -> Candidate:
-        own = select(finalist < 2, plain, best)
-        moved = own.prior if constraint.bend else _with_jump(constraint, layout, own, jnp.int32(-1))
-        new = _candidate(constraint, sample, _relaxed(constraint, moved, own.fit, finalist == 1))
-        likelier = new.deviances.min() < winner.deviances.min() + _HEAD_START
-        safer = new.risk(sample, new.noise) < winner.risk(sample, new.noise)
-        return select((finalist == 0) | jnp.where(finalist == 1, likelier, safer), new, winner)
+    def unfinished(state: _Contest) -> Bool[Array, ""]:
+        return state.finalists < 2 + (_jump_count(sample, state.search.best.prior) > 0)
 
-    jumped = (_jump_count(sample, best.prior) > 0).astype(jnp.int32)
-    return lax.fori_loop(np.int32(0), 2 + jumped, keep_better, plain)
-
-
-def _search_for_jumps(
-    constraint: Constraint, sample: Sample, prior: Prior
-) -> tuple[Candidate, Candidate]:
-    """The candidate with no jump, and the best of all."""
-    layout = sample.layout
-    price = 2 * jnp.log(jnp.maximum(layout.count, 1).astype(sample.y.dtype)) + _SEARCH_PRICE
-
-    def going(state: _Search) -> Array:
-        # Among few points a jump cannot be told from a rise.
-        room = (state.jumps <= _MOST_JUMPS) & (layout.count >= 4 * state.jumps + 8)
-        return (state.jumps == 0) | (room & (state.idle < _PATIENCE))
-
-    def advance(state: _Search) -> _Search:
-        new, first = _candidate(constraint, sample, state.prior), state.jumps == 0
-        score = new.deviances.min() + price * state.jumps.astype(price.dtype)
-        better = first | (score < state.score)
-        return _Search(
-            state.jumps + 1,
-            jnp.where(better, 0, state.idle + 1),
-            _with_jump(constraint, layout, new, state.jumps),
-            select(first, new, state.plain),
-            *select(better, (new, score), (state.best, state.score)),
-        )
+    def advance(state: _Contest) -> _Contest:
+        return _judged(constraint, sample, state, _candidate(constraint, sample, state.prior))
 
     with undivided():
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_candidate, constraint, sample, prior))
-    end = lax.while_loop(
-        going, advance, _Search(jnp.int32(0), jnp.int32(0), prior, blank, blank, price)
-    )
-    return end.plain, end.best
+    start = _Contest(prior, _Search(zero, zero, blank, blank, blank.error), zero, blank)
+    return lax.while_loop(unfinished, advance, start).winner
+
+
+@minor_stage
+def _judged(constraint: Constraint, sample: Sample, state: _Contest, new: Candidate) -> _Contest:
+    """The contest after a new candidate, with the prior of the next."""
+    layout, (_, search, finalists, winner) = sample.layout, state
+    is_finalist = ~search.goes_on(layout)
+    likelier = new.deviances.min() < winner.deviances.min() + _HEAD_START
+    safer = new.risk(sample, new.noise) < winner.risk(sample, new.noise)
+    winner = select((finalists == 0) | jnp.where(finalists == 1, likelier, safer), new, winner)
+    search = select(is_finalist, search, search.after(new, layout))
+    finalists, searching = finalists + is_finalist, search.goes_on(layout)
+
+    own = select(searching, new, select(finalists < 2, search.plain, search.best))
+    slot = jnp.where(searching, search.tried - 1, -1)
+    prior = own.prior if constraint.bend else _with_jump(constraint, layout, own, slot)
+    prior = select(searching, prior, _relaxed(constraint, prior, own.fit, finalists == 1))
+    return _Contest(prior, search, finalists, winner)
 
 
 @minor_stage
