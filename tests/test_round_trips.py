@@ -83,3 +83,11 @@ def test_a_convex_quantile_waits_some_hundreds_of_times(rng):
     x = rng.random(ROWS // 4, np.float32)
     y = np.sin(6 * x) + 0.1 * rng.standard_normal(len(x), np.float32)
     assert round_trips(lambda x, y: js.fit(x, y, js.Convex(), loss=js.Quantile(0.9)), x, y) < 1000
+
+
+@pytest.mark.slow
+def test_auto_waits_for_a_few_groups_of_fits_and_not_for_each(rng):
+    x = rng.random(60, np.float32)
+    y = np.sin(6 * x) + 0.1 * rng.standard_normal(len(x), np.float32)
+    # There are three groups, where one direction and one sample at a time would make 22.
+    assert round_trips(lambda x, y: js.fit(x, y, js.Auto((2,))), x, y) < 3 * 5 * np.log2(len(x))

@@ -4,9 +4,12 @@ Which values count is for `left_out` to say, on every device. A CPU takes them i
 spare itself some that will not count.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,8 +17,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
+from jaxshape._base.mapping import over_folds
 from jaxshape._base.procedure import plain_procedure
-from jaxshape._base.scans import indices
+from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._base.staging import stage
 from jaxshape._solvers.ties import Points
 from jaxshape.estimators._auto_samples import Samples
@@ -36,6 +40,12 @@ class Column(NamedTuple):
     cells: Int[Array, "samples n"]
     means: Float[Array, "samples n"]  # of its target, at its points
     spreads: Float[Array, " 2"]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    samples: int = 1  # how many an accelerator fits at once
 
 
 class Route(NamedTuple):
@@ -84,6 +94,7 @@ def left_out(route: Route, found: Found) -> Bool[Array, " J"]:
 @stage
 def climb(
     shape: OnPoints,
+    pace: Pace,
     column: Column,
     targets: Float[Array, "samples n"],
     samples: Samples,
@@ -95,8 +106,26 @@ def climb(
     raised = route.Ls if plain_procedure.value else jnp.maximum(route.Ls, _RAISE * route.Ls)
     Ls = jnp.stack([route.Ls] * (len(targets) - 1) + [raised])
     each = _Sample(needed, column.points, column.cells, column.means, targets, samples.train, Ls)
-    # Side by side as well as the values of L, the samples exhaust a TPU's fast memory.
-    return lax.map(functools.partial(_climb_one, shape, column, samples, route, direction), each)
+    one = functools.partial(_climb_one, shape, column, samples, route, direction)
+    return either(lambda: lax.map(one, each), lambda: _in_groups(one, each, pace.samples))
+
+
+def _in_groups(one: Callable[[_Sample], Found], each: _Sample, width: int) -> Found:
+    """The needed samples, so many at a time. Each of the others gets the results of one of them."""
+    order, needed = positions(each.is_needed)
+    places = indices(-(-len(order) // width) * width).reshape(-1, width)
+
+    def group(own: Int[Array, " width"]) -> Found:
+        members = take(each, take(order, own))
+        return lax.cond(own[0] < needed, functools.partial(over_folds, one), _blank, members)
+
+    found = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), lax.map(group, places))
+    return take(found, cumsum(each.is_needed) - 1)
+
+
+def _blank(each: _Sample) -> Found:
+    fits = jnp.zeros((*each.Ls.shape, each.target.shape[-1]), each.target.dtype)
+    return Found(fits, jnp.zeros_like(each.Ls), jnp.zeros(each.Ls.shape, jnp.int32))
 
 
 def _climb_one(
@@ -123,14 +152,7 @@ def _climb_one(
         after = _Height(start, height.number + 1, jnp.minimum(height.least, loss), ended)
         return Solution((values, loss), status), after
 
-    def climbed() -> Found:
-        foot = _Height(solver.start, jnp.int32(0), jnp.full_like(rounding, np.inf), ~own.is_needed)
-        climber = Solver(step, foot, abreast=solver.abreast)
-        (fits, losses), statuses = along(climber, lambda a: a, own.Ls, direction, in_order=True)
-        return Found(fits, losses, statuses)
-
-    def blank() -> Found:
-        zeros = jnp.zeros_like(own.Ls)
-        return Found(zeros[:, None] + jnp.zeros_like(own.target), zeros, zeros.astype(jnp.int32))
-
-    return either(climbed, lambda: lax.cond(own.is_needed, climbed, blank))
+    foot = _Height(solver.start, jnp.int32(0), jnp.full_like(rounding, np.inf), ~own.is_needed)
+    climber = Solver(step, foot, abreast=solver.abreast)
+    (fits, losses), statuses = along(climber, lambda a: a, own.Ls, direction, in_order=True)
+    return Found(fits, losses, statuses)

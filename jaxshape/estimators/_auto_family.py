@@ -23,7 +23,7 @@ from jaxshape._base.floats import from_limits
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices
 from jaxshape._base.staging import stage
-from jaxshape.estimators._auto_climb import Column, Found, Route, climb, left_out
+from jaxshape.estimators._auto_climb import Column, Found, Pace, Route, climb, left_out
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.protocols._landscape import as_good_as_best
@@ -76,7 +76,7 @@ class _Round(NamedTuple):
 
 
 def family(
-    shape: OnPoints, column: Column, targets: Array, samples: Samples, direction: Array
+    shape: OnPoints, pace: Pace, column: Column, targets: Array, samples: Samples, direction: Array
 ) -> Members:
     """The family's means over L, for each sample's own target."""
     k, own = shape.order or 1, lax.stop_gradient(column.spreads)
@@ -86,7 +86,7 @@ def family(
     scale = _Scale(*(jnp.asarray(fact, own.dtype) for fact in facts))
 
     def search(this: _Round, needed: Bool[Array, " samples"]) -> tuple[_Round, Members]:
-        found = climb(shape, column, targets, samples, needed, this.route, direction)
+        found = climb(shape, pace, column, targets, samples, needed, this.route, direction)
         return _conclude(this, scale, found, targets, samples, needed, direction)
 
     first = samples.of_first(samples.pairs if plain_procedure.value else _COARSE_PAIRS)

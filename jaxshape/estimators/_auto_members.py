@@ -1,6 +1,7 @@
 """One column's part of `Auto`: the members of every family, stacked by their held-out errors."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.dispatch import either, unless_on_tpu
 from jaxshape._base.floats import divide, from_limits, held_within
-from jaxshape._base.mapping import over_directions
+from jaxshape._base.mapping import over_directions, over_folds
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.staging import minor_stage
 from jaxshape._base.status import worst
 from jaxshape._solvers.ties import Axis, Points
-from jaxshape.estimators._auto_climb import Column
+from jaxshape.estimators._auto_climb import Column, Pace
 from jaxshape.estimators._auto_family import MEMBERS, Members, family
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.selection._stacking import stack
@@ -24,6 +26,8 @@ from jaxshape.shapes.protocols._typical_L import spreads
 
 # A staircase's held-out error varies most, so it must lead by this many rows' noise.
 _PRICE_OF_STEPS = 2
+# On a GPU this many samples share their waits, unless they have more than so many rows in all.
+_ABREAST, _MOST_ROWS = 5, 2**17
 
 
 class Stack(NamedTuple):
@@ -43,16 +47,26 @@ def stack_column(
     """Each sample's stacked fit to its own target, at every row; and what the stack is made of."""
     column = _column(axis, x, targets, samples)
     # The highest order takes longest to compile, so it starts first.
-    families = {
-        k: over_directions(
-            functools.partial(
-                family, Monotone() if k == 1 else KMonotone(k), column, targets, samples
-            ),
-            (1, -1),
-        )
-        for k in reversed(orders)
-    }
+    families = {k: _families(k, column, targets, samples) for k in reversed(orders)}
     return _stacked(families, column, targets, samples)
+
+
+def _families(k: int, column: Column, targets: Array, samples: Samples) -> Members:
+    """Those of one order, in both directions."""
+    shape, (count, n) = Monotone() if k == 1 else KMonotone(k), targets.shape
+
+    def at(pace: Pace) -> Callable[[Array], Members]:
+        return functools.partial(family, shape, pace, column, targets, samples)
+
+    def in_turn() -> Members:
+        return over_directions(at(Pace()), (1, -1))
+
+    def abreast() -> Members:
+        pace = Pace(min(count, _ABREAST, max(_MOST_ROWS // n, 1)))
+        return over_folds(at(pace), jnp.array([1, -1], jnp.int32))
+
+    # Order 1 never waits. Side by side, the others would exhaust a TPU's fast memory.
+    return in_turn() if k == 1 else either(in_turn, lambda: unless_on_tpu(abreast, in_turn))
 
 
 @minor_stage

@@ -2,8 +2,10 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.status import worst
 from jaxshape._solvers.spline.projection import Spline, SplineProblem, check_order
@@ -11,10 +13,12 @@ from jaxshape._solvers.ties import Axis, Points
 from jaxshape.shapes._univariate import OnPoints, widened
 from jaxshape.shapes.protocols._along_L import Solver, along
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, block_sums, in_blocks
-from jaxshape.shapes.protocols._shape import Solution
+from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import trial_smoothers
 
 _ABREAST = 16
+# The places for a knot in a sketch.
+_FEWEST_PLACES, _PLACES_IN_A_RADIAN = 48, 4
 
 
 def _solver_of(problem: SplineProblem, *, stored: bool) -> Solver:
@@ -129,3 +133,24 @@ class KMonotone(_SplineShape):
         check_order(self.k)
         object.__setattr__(self, "k", int(self.k))
         super().__post_init__()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sketch(KMonotone):
+    wave: Array | float = 0  # in radians for each unit of x
+
+    def _problem(self, points: Points, means: Array) -> SplineProblem:
+        radians = self.wave * (points.x[-1] - points.x[0])
+        places = jnp.maximum(_PLACES_IN_A_RADIAN * radians, _FEWEST_PLACES)
+        return super()._problem(points, means).on_grid(points.count.astype(places.dtype) / places)
+
+
+def sketch_of(shape: Shape, L: Array, spread: Array) -> Shape:
+    """A stand-in for scoring one L, whose knots keep to a grid and so are found in far fewer steps.
+
+    The grid is fine enough for the quickest wave that L allows, if its height is y's `spread`.
+    Below order 3 a curve has kinks, whose places matter, so such a shape stands for itself.
+    """
+    if type(shape) is not KMonotone or shape.k < 3:
+        return shape
+    return _Sketch(shape.k, shape.direction, divide(jnp.abs(L), spread) ** (1 / shape.k))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxshape as js
+from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._solvers.ties import sort_column
 from jaxshape.estimators._auto_members import _column, _polynomials
 from jaxshape.estimators._auto_samples import draw_samples
@@ -69,6 +70,15 @@ def test_it_leans_on_the_shape_that_suits_the_curve(rng):
     assert np.median(np.abs(jump(T) - T + 2 * (T > 0.4))) < 0.01
     assert "slope bounded above" in repr(jump)
     assert_allclose(sum(bar.get_width() for bar in js.plot.selection(jump).patches), 1)
+
+
+@pytest.mark.slow
+def test_samples_fitted_side_by_side_give_the_cpus_fit(rng):
+    x = rng.random(60)
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=60)
+    with parallel_kernels(True):
+        abreast = js.fit(x, y, js.Auto((2,)))
+    assert_allclose(abreast(T), js.fit(x, y, js.Auto((2,)))(T), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("rate", [0.4, 0.7])

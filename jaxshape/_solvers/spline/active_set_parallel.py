@@ -26,9 +26,10 @@ from jaxshape._solvers.spline.active_set import Progress, Trials
 from jaxshape._solvers.spline.pieces import Pieces, Rows, is_certain, violation_of
 
 # After this many steps knots are added only to a feasible fit, where a cycle would be noticed.
+# From order 3 on, eager steps often fall into one, so they end after 2 log n.
 _EAGER_STEPS = 64
 # Surplus knots may peel off one at a time. A start that has not paid by this step is given up.
-_WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 32
+_WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 64
 
 
 class Knots(NamedTuple):
@@ -111,6 +112,7 @@ def search(
     """The best spline, sought from the first `count` of `starts`; and whether it was found."""
     solver, row = solver_for(rows, leading), indices(len(starts))
     warm_steps = _WARM_STEPS_OF_NEWTON if active_set.is_newton_step.value else _WARM_STEPS
+    eager_steps = _EAGER_STEPS if rows.k < 3 else 2 * len(row).bit_length()
 
     def advance(state: _Search) -> _Search:
         piece, starts = knots = Knots.of(rows, state.chosen)
@@ -140,7 +142,7 @@ def search(
         hashes = jnp.where(state.chosen, active_set.fingerprint(row), 0).sum(dtype=jnp.uint32)
         after = state.progress.after_round(certain.any(), hashes, trials)
         progress = select(feasible, after, state.progress)
-        eager, firm = (state.steps < _EAGER_STEPS) & ~progress.careful, reaches > 1
+        eager, firm = (state.steps < eager_steps) & ~progress.careful, reaches > 1
         allowed = feasible | (eager & certain & take(firm & following(firm, True), piece))
         staying = state.chosen & take(stays, piece)
         afresh = (count > 1) & (state.steps == warm_steps) & progress.unfinished()

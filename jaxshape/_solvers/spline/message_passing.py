@@ -3,7 +3,7 @@
 What the rows on either side say of a piece is a *message*, which is passed along from piece to
 piece. The pieces are cut into tiles, and all the tiles are swept at once, until the messages that
 enter them stop changing. A piece's influence fades geometrically with the knots between, so that
-seldom takes more than two sweeps. `solve` makes two, and leaves any others to its caller's loop.
+seldom takes more than three sweeps. `solve` makes three, and leaves others to its caller's loop.
 """
 
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ from jaxshape._solvers.spline.pieces import Rows, jump_at_knot, rounding_size
 Pair = tuple[Array, Array]
 Messages = tuple[Squares, Squares]  # from the left, and from the right
 
-_TILE, _SWEEPS = 16, 2
+_TILE, _SWEEPS = 16, 3
 
 
 class _Run(NamedTuple):

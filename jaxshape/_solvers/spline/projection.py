@@ -171,9 +171,13 @@ class SplineProblem(NamedTuple):
         # The pieces on either side of a knot share k - 1 points.
         middle = row.astype(share.dtype) + (rows.k / 2 - 1)
         barred = jnp.minimum(middle, last - middle) < share * last
-        if rows.k > 2:
-            barred |= lax.rem(row, jnp.maximum((share * last / 5).astype(jnp.int32), 1)) > 0
-        return self._replace(trials=self.trials.barring(barred))
+        problem = self._replace(trials=self.trials.barring(barred))
+        return problem.on_grid(share * last / 5) if rows.k > 2 else problem
+
+    def on_grid(self, spacing: Float[Array, ""]) -> Self:
+        """The projection on a smaller cone: only every so many points, rounded down, are knots."""
+        off = lax.rem(indices(len(self.rows.y)), jnp.maximum(spacing.astype(jnp.int32), 1)) > 0
+        return self._replace(trials=self.trials.barring(off))
 
     def blank(self) -> Spline:
         """A spline with no knots, to start from."""

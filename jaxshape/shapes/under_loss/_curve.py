@@ -24,6 +24,7 @@ from jaxshape._solvers.ties import Points
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile
+from jaxshape.shapes._k_monotone import sketch_of
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
 from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along
@@ -145,12 +146,13 @@ class CurveUnderLoss(AlongL, Adaptive):
         rough: bool,
     ) -> Solution:
         offset = jnp.zeros_like(y) if design.offset is None else design.offset
+        shape = sketch_of(self.shape, L, design.objective.spread) if rough else self.shape
 
         # Under `jit`, finding the form of a projection costs no second trace.
         @jax.jit
         def projected(start: PyTree, z: Array, weights: Array) -> tuple[Solution, Array]:
-            smoother = smoother_of(self.shape, design.own, design.x, weights, most)
-            (curve, status), values = smooth(self.shape, smoother, start, z - offset, L, direction)
+            smoother = smoother_of(shape, design.own, design.x, weights, most)
+            (curve, status), values = smooth(shape, smoother, start, z - offset, L, direction)
             return Solution(curve, jnp.asarray(status, jnp.int32)), offset + values
 
         with undivided(), is_newton_step(True):

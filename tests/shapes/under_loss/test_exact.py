@@ -68,6 +68,17 @@ def test_other_cones_end_within_their_duality_gap(name, order):
 
 
 @SLOW
+@pytest.mark.parametrize("rate", [6, 100])
+def test_a_sketch_scores_each_L_nearly_as_the_exact_fit_does(rate, rng):
+    loss, shape, train = js.Quantile(0.7), js.KMonotone(3, "positive"), np.arange(500) % 2 == 0
+    x, Ls = rng.random(500), rate**3 * np.array([0.3, 1, 3])
+    y = np.sin(rate * x) + 0.1 * rng.normal(size=500)
+    scores = js.fit(x, y, shape, loss=loss, select=js.Mean(Ls), split=train).selection.scores
+    exact = [js.fit(x, y, shape, loss=loss, weights=train, L=L)(x) for L in Ls]
+    assert_allclose(scores, [mean_loss(loss, y, f, 1.0 * ~train) for f in exact], rtol=0.02)
+
+
+@SLOW
 @pytest.mark.parametrize("name", ["quantile", "huber", "logistic"])
 @pytest.mark.parametrize("shape", [js.Monotone("decreasing"), js.Convex("concave")], ids=repr)
 def test_float32_is_accurate_too(name, shape, float32):
