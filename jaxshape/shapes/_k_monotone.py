@@ -138,19 +138,21 @@ class KMonotone(_SplineShape):
 @dataclasses.dataclass(frozen=True)
 class _Sketch(KMonotone):
     wave: Array | float = 0  # in radians for each unit of x
+    wanted: Array | bool = True
 
     def _problem(self, points: Points, means: Array) -> SplineProblem:
         radians = self.wave * (points.x[-1] - points.x[0])
         places = jnp.maximum(_PLACES_IN_A_RADIAN * radians, _FEWEST_PLACES)
-        return super()._problem(points, means).on_grid(points.count.astype(places.dtype) / places)
+        spacing = jnp.where(self.wanted, points.count.astype(places.dtype) / places, 1)
+        return super()._problem(points, means).on_grid(spacing)
 
 
-def sketch_of(shape: Shape, L: Array, spread: Array) -> Shape:
-    """A stand-in for scoring one L, whose knots keep to a grid and so are found in far fewer steps.
+def sketch_of(shape: Shape, L: Array, spread: Array, wanted: Array | bool) -> Shape:
+    """A stand-in at one L, whose knots keep to a grid, if `wanted`, and are found in fewer steps.
 
     The grid is fine enough for the quickest wave that L allows, if its height is y's `spread`.
     Below order 3 a curve has kinks, whose places matter, so such a shape stands for itself.
     """
     if type(shape) is not KMonotone or shape.k < 3:
         return shape
-    return _Sketch(shape.k, shape.direction, divide(jnp.abs(L), spread) ** (1 / shape.k))
+    return _Sketch(shape.k, shape.direction, divide(jnp.abs(L), spread) ** (1 / shape.k), wanted)

@@ -25,6 +25,8 @@ from jaxshape.losses._quantile import Quantile
 State = TypeVar("State")
 
 _MOST_STEPS = 200
+# While the gap is above this a projection may be rough, and so cannot be the last.
+ROUGH_GAP = 0.01
 # The curvature is raised until the working response is within so many typical residuals.
 _REACH = 64
 # The lengths of step among which the line search interpolates.
@@ -132,7 +134,7 @@ def minimise(
     """The last projection, and whether its relative duality gap is within the tolerance.
 
     `project(last, z, weights, gap)` gives the next projection, and its predictor at every row. It
-    may start from the last, which at first is `blank`, and be rough while the gap is large.
+    may start from the last, which at first is `blank`, and be rough above `ROUGH_GAP`.
     """
     rows = _Rows(objective, y, weights / total(weights))
     level = objective.loss.level if isinstance(objective.loss, Quantile) else None
@@ -154,6 +156,7 @@ def minimise(
         dual = -slope - curvature * move
         length = jnp.where(first, 1, rows.length(state, move, dual))
         gap = jnp.where(first, 1, rows.gap(state, fit, dual))
+        gap = jnp.where(state.gap > ROUGH_GAP, jnp.maximum(gap, 2 * tolerance), gap)
         predictor, width, side = state.predictor + length * move, state.width, state.side
         if level is not None:
             typical = rows.distances(predictor)[0]

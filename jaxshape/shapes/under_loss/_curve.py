@@ -17,7 +17,7 @@ from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import indices, positions, take
 from jaxshape._base.staging import undivided
 from jaxshape._base.status import Status, failed, flag, worst
-from jaxshape._solvers.convex_loss.newton import minimise
+from jaxshape._solvers.convex_loss.newton import ROUGH_GAP, minimise
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
 from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape._solvers.ties import Points
@@ -39,6 +39,7 @@ _ABREAST, _LARGEST = 16, 2**22
 # many folds as the default search needs, so it waits no more often on few rows than on many.
 _ROWS_ABREAST = 4000
 # Closer values of L differ in their held-out pinball loss by less than a rough Newton fit's error.
+# That is at order 2. At each further order, a fit changes more slowly with L.
 _PINBALL_RESOLUTION = 0.15
 
 
@@ -116,7 +117,8 @@ class CurveUnderLoss(AlongL, Adaptive):
         guessed = dataclasses.replace(trial, y=objective.guess(trial.y) - offset)
         landscape = super().landscape(guessed)._replace(totals=totals, abreast=iterative)
         if iterative and isinstance(objective.loss, Quantile):
-            landscape = landscape._replace(resolution=_PINBALL_RESOLUTION)
+            resolution = _PINBALL_RESOLUTION * max((self.order or 0) - 1, 1)
+            landscape = landscape._replace(resolution=resolution)
         return landscape
 
     def _chain_values(
@@ -146,23 +148,25 @@ class CurveUnderLoss(AlongL, Adaptive):
         rough: bool,
     ) -> Solution:
         offset = jnp.zeros_like(y) if design.offset is None else design.offset
-        shape = sketch_of(self.shape, L, design.objective.spread) if rough else self.shape
 
         # Under `jit`, finding the form of a projection costs no second trace.
         @jax.jit
-        def projected(start: PyTree, z: Array, weights: Array) -> tuple[Solution, Array]:
+        def projected(
+            start: PyTree, z: Array, weights: Array, gap: Array
+        ) -> tuple[Solution, Array]:
+            shape = sketch_of(self.shape, L, design.objective.spread, rough or gap > ROUGH_GAP)
             smoother = smoother_of(shape, design.own, design.x, weights, most)
             (curve, status), values = smooth(shape, smoother, start, z - offset, L, direction)
             return Solution(curve, jnp.asarray(status, jnp.int32)), offset + values
 
         with undivided(), is_newton_step(True):
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(projected, None, y, weights)[0])
+            form = jax.eval_shape(projected, None, y, weights, y[0])[0]
             (curve, status), converged = minimise(
                 design.objective,
                 y,
                 weights,
-                lambda last, z, weights, _: projected(last.curve, z, weights),
-                blank,
+                lambda last, *problem: projected(last.curve, *problem),
+                jax.tree.map(jnp.zeros_like, form),
                 tolerance_of(design.objective, rough=rough),
             )
         return Solution(curve, worst(status, flag(~converged, Status.NOT_CONVERGED)))
