@@ -72,11 +72,11 @@ def assert_scalar_loops_are_fast(function, *args, rows):
 
 def assert_lowers_for_accelerators(function, *args):
     """It lowers for both, with no host callback and none of the CPU's serial kernels."""
-    for platform in ("cuda", "tpu"):
-        with target(None):
-            module = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
-        assert "callback" not in module
-        assert "xla_cpu_small_call" not in module
+    with target(None):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args)
+    module = exported.mlir_module()
+    assert "callback" not in module
+    assert "xla_cpu_small_call" not in module
 
 
 def scratch_bytes(function, *args):

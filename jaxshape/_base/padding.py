@@ -7,16 +7,22 @@ import numpy as np
 
 from jaxshape._base.reading import is_traced
 
-_SMALLEST = 32
+# Most fits take little longer on this many rows than on fewer, so small tables share one size.
+_SMALLEST = 128
+_SMALLEST_IF_TIGHT = 32
 # Above this, arithmetic costs more than compiling does, so sizes lie closer together.
 _COARSE_UNTIL = 1 << 14
 
 
-def padded_size(n: int) -> int:
-    """The next power of two; for large n, the next of four steps between two such powers."""
-    power = max(1 << (n - 1).bit_length(), _SMALLEST)
+def padded_size(n: int, *, tight: bool = False) -> int:
+    """The next power of two; for large n, the next of four steps between two such powers.
+
+    `tight` allows smaller sizes, for work whose cost is felt even there.
+    """
+    least = _SMALLEST_IF_TIGHT if tight else _SMALLEST
+    power = max(1 << (n - 1).bit_length(), least)
     step = power if power <= _COARSE_UNTIL else power // 8
-    return -(-n // step) * step or _SMALLEST
+    return -(-n // step) * step or least
 
 
 def pad_rows(values: np.ndarray, size: int) -> np.ndarray:

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.checks import check_count, check_option
 from jaxshape._base.floats import divide, held_within, with_fewer_digits
 from jaxshape._base.ordering import count_below
-from jaxshape._base.padding import padded_size
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, flag
@@ -23,6 +22,7 @@ from jaxshape._solvers.lattice.max_min import block_max_min
 from jaxshape._solvers.qp.scaling import without_derivative
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, fit_best_direction
+from jaxshape.shapes.protocols._designs import SizeLimited
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, roughly_in_float32
 from jaxshape.shapes.protocols._shape import Rows, Solution
 from jaxshape.shapes.protocols._vector_L import Entry, VectorL, every_direction
@@ -68,7 +68,7 @@ def _read_direction(name: str, value: Any) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class CoordinateMonotone(AlongL, VectorL):
+class CoordinateMonotone(AlongL, VectorL, SizeLimited):
     """A function that is monotone along each axis, minus `L @ x`; or k-monotone, likewise.
 
     `fit.L` and `fit.direction` have an entry for each column: along axis j, the derivative of
@@ -122,7 +122,7 @@ class CoordinateMonotone(AlongL, VectorL):
     def prepare(self, x: Float[Array, "n d"], used: Bool[Array, " n"]) -> Lattice:
         n, d = x.shape
         # A column has no more values than rows. Padding those makes eager and traced fits one type.
-        sizes = tuple(min(size, padded_size(n)) for size in self._resolutions(d))
+        sizes = tuple(min(size, self.padded_size(n)) for size in self._resolutions(d))
         coarsening = self.resolution is None and not plain_procedure.value
         return Lattice.of(without_derivative(x), used, sizes, self._each("k", d), coarsening)
 
@@ -156,6 +156,9 @@ class CoordinateMonotone(AlongL, VectorL):
         for blend in blends:
             corners = corners[0] + blend * (corners[1] - corners[0])
         return corners + extra
+
+    def check_size(self, rows: int, columns: int) -> None:
+        self._check_columns(columns)
 
     def entries(self, columns: int) -> list[Entry]:
         self._check_columns(columns)

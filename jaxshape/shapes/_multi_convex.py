@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_option
 from jaxshape._base.floats import divide
-from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import add_by_label, indices, maxima, positions, take
 from jaxshape._base.status import Status, flag
 from jaxshape._solvers.qp.interior_point import Iterate
@@ -152,6 +151,6 @@ class MultiConvex(AlongL, SizeLimited):
         return rows >= _MANY_ROWS
 
     def padded_size(self, rows: int) -> int:
-        power = padded_size(rows)
+        power = super().padded_size(rows)
         step = power if power <= 64 else power // 16
         return -(-rows // step) * step

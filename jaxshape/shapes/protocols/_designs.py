@@ -45,7 +45,7 @@ class SizeLimited(Shape):
 
     def padded_size(self, rows: int) -> int:
         """The size to which an eager call is padded. By default, a power of two or near one."""
-        return padded_size(rows)
+        return padded_size(rows, tight=True)
 
 
 def design_of(shape: Shape, rows: Rows) -> PyTree:
