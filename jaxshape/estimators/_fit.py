@@ -205,11 +205,13 @@ def fit_path(
     data, linked = with_loss(data, shape, loss, missing)
     sample = data.sample(shape.univariate, eager_size(shape, data))
     Ls = Ls if data.loss is None else undifferentiated(Ls)
-    if data.loss is None or _is_cone(shape, {e.role for e in entries_of(shape, data.x.shape[1])}):
-        result = fit_at_each(sample, linked, Ls)
-    else:
-        result = jax.lax.map(lambda L: by_local_scoring(fit_at, sample, linked, L[None]), Ls)
-    report(result.status)
+    roles = {entry.role for entry in entries_of(shape, data.x.shape[1])}
+    with _progress_if_slow(shape, data):
+        if data.loss is None or _is_cone(shape, roles):
+            result = fit_at_each(sample, linked, Ls)
+        else:
+            result = jax.lax.map(lambda L: by_local_scoring(fit_at, sample, linked, L[None]), Ls)
+        report(result.status)
     return dataclasses.replace(result, shape=shape, _columns=data.columns)
 
 

@@ -103,6 +103,14 @@ def test_a_long_eager_fit_shows_its_steps_and_a_traced_one_calls_no_host(rng, ca
     assert "callback" not in str(jax.make_jaxpr(lambda: js.fit(x, y, shape, L=0))())
 
 
+@pytest.mark.slow
+def test_a_long_path_shows_its_steps_too(rng, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(js.MultiConvex, "is_slow", lambda *_: True)
+    js.fit_path(*sample(rng)[:2], [0, 1], js.MultiConvex("convex"))
+    assert re.search(r"MultiConvex: [1-9]\d* steps", capsys.readouterr().err)
+
+
 def test_predicts_at_no_points_under_jit(rng):
     x, y, weights = sample(rng)
     fit = js.fit(x, y, SHAPE, weights=weights, L=3)
