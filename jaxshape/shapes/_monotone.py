@@ -170,7 +170,8 @@ class Monotone(OnPoints):
 
     def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
         def step(_: None, L: Array, direction: Array) -> tuple[Solution, None]:
-            return _solve_on(points, means, L, direction), None
+            # Only `Auto` gives a margin, and its short climbs do not repay the larger kernel.
+            return _solve_on(points, means, L, direction, once=margin is not None), None
 
         return Solver(step, abreast=_ABREAST)
 
