@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from jaxshape._base import kernel_check
+from jaxshape.project import _kernel_trial
 
 # Each stands for a change in XLA, and acts in the user's process and in the trial's alike.
 CHANGES = {
@@ -43,6 +44,10 @@ def test_a_change_in_the_compiler_gives_one_warning_and_right_results(change, re
     assert run.stdout == "[1.0, 2.5, 2.5] 20.5\n", run.stderr
     assert run.stderr.count("RuntimeWarning") == bool(reason), run.stderr
     assert (reason or "") in run.stderr
+
+
+def test_the_trial_finds_no_fault_with_this_jax():
+    assert _kernel_trial.fault() is None
 
 
 def test_a_tested_release_needs_no_trial_and_a_missing_python_is_no_error(monkeypatch):

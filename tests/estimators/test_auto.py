@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._solvers.ties import sort_column
+from jaxshape.estimators._auto_line import toward_the_line
 from jaxshape.estimators._auto_members import _column, _polynomials
 from jaxshape.estimators._auto_samples import draw_samples
 from jaxshape.selection._stacking import minimise_on_simplex
@@ -133,6 +134,19 @@ def test_several_correlated_columns_give_a_sum(rng):
     assert_allclose(fit.intercept + fit.components(x).sum(axis=1), fit(x))
     assert fit.mixture.weight.shape == (3, 6)
     assert fit.direction[1] == -1
+
+
+def test_a_sum_gives_way_to_the_line_only_if_it_predicts_no_better(rng):
+    x = rng.uniform(-1, 1, (2, 200))
+    streams = jnp.arange(1, dtype=jnp.uint32)
+    samples = draw_samples(jnp.ones(200), jax.random.key(0), streams, js.Squared(), None)
+    noise, bent = 0.05 * rng.normal(size=200), np.repeat(x[:, None] ** 2, 3, axis=1)
+    kept, share = toward_the_line(bent, x, np.sum(x**2, axis=0) + noise, samples)
+    assert share < 1e-6
+    assert_allclose(kept, bent, atol=1e-5)
+    lines, share = toward_the_line(bent, x, x[0] - x[1] + noise, samples)
+    assert share > 1 - 1e-6
+    assert_allclose(lines.sum(axis=0), np.tile(x[0] - x[1], (3, 1)), atol=0.05)
 
 
 @pytest.mark.slow
