@@ -105,6 +105,6 @@ def with_padding(
     if not all(isinstance(a, np.ndarray) and a.size <= _PADDED_UNTIL for a in given):
         return function(weights, *rows)
     arrays = np.ones(n) if weights is None else weights, *rows
-    size = padded_size(n, tight=rows[0].ndim > 1)
+    size = padded_size(n, tight=any(a.ndim > 1 for a in given))
     result, rest = function(*(pad_rows(np.asarray(a).T, size).T for a in arrays))
     return trimmed(result, (n,)), rest

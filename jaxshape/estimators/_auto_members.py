@@ -65,7 +65,7 @@ def _families(k: int, column: Column, targets: Array, samples: Samples) -> Membe
         pace = Pace(min(count, _ABREAST, max(_MOST_ROWS // n, 1)))
         return over_folds(at(pace), jnp.array([1, -1], jnp.int32))
 
-    # Order 1 never waits. Side by side, the others would exhaust a TPU's fast memory.
+    # Order 1 has no search to wait for. Abreast, the others would exhaust a TPU's fast memory.
     return in_turn() if k == 1 else either(in_turn, lambda: unless_on_tpu(abreast, in_turn))
 
 

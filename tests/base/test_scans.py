@@ -25,6 +25,8 @@ def test_scaling_by_powers_of_two_is_exact(float32):
 def test_padded_sizes_are_fixed_points_that_hold_their_rows():
     for n in [*range(1, 270), 2**14, 2**14 + 1, 10**6, 10**7]:
         assert n <= padded_size(n) == padded_size(padded_size(n)) <= max(128, 2 * n)
+        tight = padded_size(n, tight=True)
+        assert n <= tight == padded_size(tight, tight=True) <= max(32, 2 * n)
 
 
 @pytest.mark.parametrize("n", [1, 16, 700])

@@ -217,13 +217,15 @@ def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng, largest)
     x, y = rng.random((2, largest))
     options = {"shape": js.Monotone("decreasing", "step"), "select": js.Mean([3])}
     jax.clear_caches()
-    js.fit(x[:9], y[:9], **options)
+    # These compile the size that serves up to 128 rows.
+    js.fit(x[:9], y[:9], **options)(x[:9])
+    js.project.isotonic(y[:9])
     with compilations() as compiled:
-        for n in np.geomspace(200, largest, 50).astype(int):
+        for n in np.geomspace(100, largest, 50).astype(int):
             fit = js.fit(x[:n], y[:n], **options)
             fitted = fit(x[:n])
             js.project.isotonic(y[:n])
-    sizes = {padded_size(n) for n in range(200, largest + 1)}
+    sizes = {padded_size(n) for n in range(129, largest + 1)}
     for part in "choose", "evaluate", "project":
         assert sum(part in name for name in compiled) == len(sizes) <= 12
     assert len(compiled) <= 9 * len(sizes)
