@@ -127,6 +127,7 @@ class Auto(SelfTuning):
         order = axes.order[0] if len(x) == 1 and not plain_procedure.value else None
         streams = jnp.arange(self.repeats, dtype=jnp.uint32)
         samples = draw_samples(rows.weights, key, streams, rows.loss, order)
+        samples = samples._replace(scoring=rows.scoring)
         terms, stacks = self._backfit(axes, x, y, samples)
         if len(x) > 1 and max(self.orders) > 1 and not plain_procedure.value:
             terms, share = toward_the_line(terms, x, y, samples)
@@ -147,7 +148,7 @@ class Auto(SelfTuning):
         L, direction = (
             jnp.take_along_axis(a, heaviest, -1)[..., 0] for a in (mixture.L, mixture.direction)
         )
-        loss = samples.mean_loss(samples.held_out(errors))
+        loss = samples.scores(samples.held_out(errors))
         choice = Choice(L, direction, loss, mixture.L, losses, worst(stacks.status))
         bent = jnp.array(max(self.orders) > 1 and not plain_procedure.value)
         curve = AutoCurve(jnp.sum(samples.weights * y), curves, mixture, bent)

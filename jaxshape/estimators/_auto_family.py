@@ -109,8 +109,12 @@ def _concluded(
 ) -> tuple[_Round, Members]:
     """A finer grid about this round's best L, and the members that this round gives."""
     fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
-    losses = lax.stop_gradient(samples.mean_loss(samples.held_out(targets - fits, needed)))
-    losses = jnp.where(left_out(this.route, found), np.inf, losses)
+    errors, unused = samples.held_out(targets - fits, needed), left_out(this.route, found)
+    losses = jnp.where(unused, np.inf, lax.stop_gradient(samples.mean_loss(errors)))
+    if samples.scoring is not None:
+        # The user's loss has no natural zero, so the squares still say how large the noise is.
+        scores = jnp.where(unused, np.inf, samples.scores(errors))
+        losses = losses.min() + (scores - scores.min())
     noise, rows = losses / scale.spread**2, samples.count.astype(losses.dtype)
     if plain_procedure.value:
         (best, shares), margin = _about_the_best(losses), this.route.margin

@@ -97,7 +97,7 @@ def _stacked(
     weights, status = stack(errors, lax.stop_gradient(samples.weights), samples.count, prices)
     status = worst(status, jnp.where(weights > 0, members.status, 0))
     fits = jnp.sum(weights[:, None, None] * members.fits, axis=0)
-    return fits, Stack(members._replace(fits=None), weights, samples.mean_loss(errors), status)
+    return fits, Stack(members._replace(fits=None), weights, samples.scores(errors), status)
 
 
 def _led_by(polynomial: Float[Array, "samples n"], family: Members) -> Members:

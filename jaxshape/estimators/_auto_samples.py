@@ -17,6 +17,7 @@ from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices, take
 from jaxshape._base.staging import minor_stage
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.selection._shuffle import shuffle
 
 # How many robust standard deviations bagging may move the fit.
@@ -31,6 +32,7 @@ class Samples(NamedTuple):
     train: Bool[Array, "samples n"]
     count: Int[Array, ""]  # type: ignore[assignment]
     loss: Loss
+    scoring: Scoring | None = None
 
     @property
     def pairs(self) -> int:
@@ -51,6 +53,12 @@ class Samples(NamedTuple):
 
     def mean_loss(self, errors: Float[Array, "... n"]) -> Float[Array, "..."]:
         return jnp.sum(self.weights * self.loss.value(errors, jnp.zeros_like(errors)), axis=-1)
+
+    def scores(self, errors: Float[Array, "J n"]) -> Float[Array, " J"]:
+        """Each candidate's mean loss, by which it competes: under local scoring, the user's."""
+        if self.scoring is None:
+            return self.mean_loss(errors)
+        return self.scoring.mean(errors, self.weights)
 
     def trust(self, errors: Float[Array, "samples n"]) -> Float[Array, ""]:
         """How far the halves can stand in for all the rows, from 0 to 1."""

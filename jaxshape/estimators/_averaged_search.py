@@ -44,6 +44,7 @@ from jaxshape.estimators._averaged_start import Table, is_line, orders_of, table
 from jaxshape.estimators._line import Line
 from jaxshape.estimators._whole_terms import tunes_itself, whole_fit
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import GRID_SIZE
 from jaxshape.selection._shuffle import shuffle
@@ -120,7 +121,11 @@ def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | 
     halves = jnp.where(table.rows < MANY_ROWS, 2 * pairs, 1).astype(jnp.int32)
 
     def add_half(number: Array, tally: _Tally) -> _Tally:
-        return _tallied(tally, _search_half(table, *_half(table.line.weights, key, number)), table)
+        train, test = _half(table.line.weights, key, number)
+        half = _search_half(table, train, test)
+        if table.scoring is not None:
+            half = half._replace(error=table.scoring.mean(half.residual, test))
+        return _tallied(tally, half, table)
 
     blank = _unfitted(table)
     twice = jax.tree.map(lambda a: jnp.stack([a, a]), blank.picks)
@@ -235,14 +240,14 @@ def _search_half(table: Table, train: Array, test: Array) -> _Fitting:
         )
         light = shared and shape.order == 1 and len(train) < MANY_ROWS
         choice = (_chosen_lightly if light else _chosen_fast)(
-            shape, design, smoother, x, target, train, test, table.loss
+            shape, design, smoother, x, target, train, test, table.loss, table.scoring
         )
 
         def weighed() -> _Fitting:
             departure = _smooth(shape, smoother, target, choice.L, choice.direction)[1]
             return _accepted(table.line, test, target, departure, choice, column, state)
 
-        if not table.alone or len(train) < MANY_ROWS:
+        if not table.alone or len(train) < MANY_ROWS or table.scoring is not None:
             return weighed()
         # A single split's departure is not averaged, so a decisive one need not even be formed.
         mass, before = totals(test, test * target**2)
@@ -283,10 +288,11 @@ def _chosen(
     train: Array,
     test: Array,
     loss: Loss,
+    scoring: Scoring | None,
 ) -> Choice:
     most = -(-len(y) // 2)
     train, test, smoother = jax.tree.map(lambda a: a[None], (train, test, smoother))
-    trial = Trial(design, x, y, train, test, jnp.int32(0), most, most, loss, smoother)
+    trial = Trial(design, x, y, train, test, jnp.int32(0), most, most, loss, smoother, scoring)
     return Mean().choose(shape.landscape(trial), None)  # type: ignore[arg-type]
 
 

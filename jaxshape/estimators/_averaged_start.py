@@ -15,6 +15,7 @@ from jaxshape._base.sums import row_total
 from jaxshape.estimators._line import Line
 from jaxshape.estimators._whole_terms import tunes_itself
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._with_missing import MISSING, WithMissing, unwrapped
@@ -32,6 +33,7 @@ class Table(NamedTuple):
     units: Float[Array, " d"]  # a typical size for each L
     rows: Int[Array, ""]
     loss: Loss
+    scoring: Scoring | None
     known: Float[Array, " d"] | None  # each L that was given, and NaN for the others
     # If some terms are kept whole: the columns that may bend, and each such term's first values.
     wholes: tuple[Float[Array, "d n"], Float[Array, "d n"]] | None
@@ -60,8 +62,9 @@ def table_of(terms: Terms, rows: Rows, known: Array | None) -> Table:
         starts = slopes[:, None] * line.columns + (0 if effects is None else effects)
         wholes = jnp.where(shrinking[:, None], line.columns, 0), starts
         line, residual, _ = linear_fit(jnp.where(whole[:, None], 0, x), rows.y - row_total(starts))
+    count = jnp.maximum(count, 1)
     return Table(
-        terms, line, rows.y, residual, units, jnp.maximum(count, 1), rows.loss, known, wholes
+        terms, line, rows.y, residual, units, count, rows.loss, rows.scoring, known, wholes
     )
 
 

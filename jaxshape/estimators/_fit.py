@@ -159,7 +159,8 @@ def fit_data(
             fit = estimator(sample, shape, *arguments)
         else:
             shifts = not isinstance(select, MedianOfMeans)
-            fit = by_local_scoring(estimator, sample, shape, *arguments, shifts=shifts)
+            options = {"shifts": shifts, "holds_out": estimator not in (fit_at, fit_tuned)}
+            fit = by_local_scoring(estimator, sample, shape, *arguments, **options)
         return dataclasses.replace(fit, _columns=data.columns)
 
     if Ls is not None:

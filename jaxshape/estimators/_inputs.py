@@ -33,6 +33,7 @@ from jaxshape._base.units import Wide, cast_weights
 from jaxshape.estimators._columns import Columns
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Given, Holdout, Split
 from jaxshape.shapes.protocols._designs import SizeLimited
@@ -53,6 +54,7 @@ class Sample(NamedTuple):
     columns: Numbers | None = None  # how many of x's are real, if it has been padded with others
     loss: Loss | None = None  # if it is not the shape's own
     mass: Numbers | None = None  # with a loss: the sum of the weights, as they were given
+    scoring: Scoring | None = None  # if y is a working response, and L is to be chosen
 
 
 class Data(NamedTuple):

@@ -2,7 +2,8 @@
 
 The estimator is applied whole, with its own choice of L, to the working problem at the last fit,
 until the fit settles. That serves those which are not the optimum of a loss over a cone: penalised
-terms, `Auto`, and the default search of a sum. They see the loss to second order.
+terms, `Auto`, and the default search of a sum. Its candidates are fitted to the working problem,
+but on held-out rows they compete by the loss itself, as `losses/_scoring.py` describes.
 """
 
 import dataclasses
@@ -32,6 +33,7 @@ from jaxshape.losses._loss import LinearTails, rescaled, weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._order_statistics import typical_size
 from jaxshape.losses._quantile import Quantile
+from jaxshape.losses._scoring import Scoring
 from jaxshape.shapes.protocols._shape import Shape
 
 # A *move* is the mean square by which a round changes the fit, over the variance of the noise.
@@ -58,9 +60,8 @@ class _Round(NamedTuple):
     y: Wide  # its responses, in the user's units
     going: Bool[Array, ""]
     move: Float[Array, ""]  # the last one's mean square, as a share of the noise's variance
-    # To second order, a mean loss is `base + rate * mean squared error` in the last problem.
-    base: Float[Array, ""]
-    rate: Float[Array, ""]
+    scoring: Scoring  # of the next problem
+    scored: tuple[Float[Array, ""], Float[Array, ""]]  # the last problem's `base` and `rate`
 
 
 def by_local_scoring(
@@ -69,31 +70,40 @@ def by_local_scoring(
     shape: Shape,
     *arguments: Any,
     shifts: bool = True,
+    holds_out: bool = False,
 ) -> Fit:
     """Fit `sample` under its loss, by calls of `estimator(working sample, shape, *arguments)`.
 
     `shifts` says that the selection's scores are losses, and not differences of them.
+    `holds_out` says that the estimator scores candidates on held-out rows.
     """
     if not is_eager(sample, arguments):
-        return _in_one_program(sample, shape, arguments, estimator=estimator, shifts=shifts)
-    # An eager call shares its compiled programs with least-squares fits.
+        options = {"estimator": estimator, "shifts": shifts, "holds_out": holds_out}
+        return _in_one_program(sample, shape, arguments, **options)
+    # An eager call shares most of its compiled programs with least-squares fits.
     rows, state = _start(sample, shape)
     while True:
-        fit = estimator(_working_sample(sample, state), shape, *arguments)
+        fit = estimator(_working_sample(sample, state, holds_out), shape, *arguments)
         state = _advance(rows, state, _essentials(fit))
         if not state.going:
             return _finish(rows, state, fit, shifts=shifts)
 
 
-@functools.partial(jax.jit, static_argnames=("estimator", "shifts"))
+@functools.partial(jax.jit, static_argnames=("estimator", "shifts", "holds_out"))
 @shardable
 def _in_one_program(
-    sample: Sample, shape: Shape, arguments: Any, *, estimator: Callable[..., Fit], shifts: bool
+    sample: Sample,
+    shape: Shape,
+    arguments: Any,
+    *,
+    estimator: Callable[..., Fit],
+    shifts: bool,
+    holds_out: bool,
 ) -> Fit:
     rows, first = _start(sample, shape)
 
     def advance(carry: tuple[_Round, Any]) -> tuple[_Round, Fit]:
-        fit = estimator(_working_sample(sample, carry[0]), shape, *arguments)
+        fit = estimator(_working_sample(sample, carry[0], holds_out), shape, *arguments)
         return _advance(rows, carry[0], _essentials(fit)), fit
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, (first, None))[1])
@@ -106,8 +116,18 @@ def _essentials(fit: Fit) -> Fit:
     return dataclasses.replace(bare(fit), selection=fit.selection and ())  # type: ignore[arg-type]
 
 
-def _working_sample(sample: Sample, state: _Round) -> Sample:
-    return sample._replace(y=state.y, weights=state.problem.weights, loss=None, mass=None)
+def _working_sample(sample: Sample, state: _Round, holds_out: bool) -> Sample:
+    working = sample._replace(y=state.y, weights=state.problem.weights, loss=None, mass=None)
+    return working._replace(scoring=state.scoring) if holds_out else working
+
+
+def _scoring(rows: Standard, problem: Working, predictor: Array) -> Scoring:
+    """For the problem that stands in for the loss near this predictor."""
+    objective, (responses, weights, curvature) = _objective(rows), problem
+    error = total(weights * (responses - predictor) ** 2) / total(weights)
+    loss = total(weighted_losses(objective, rows.y, predictor, rows.weights)) / total(rows.weights)
+    line = loss - curvature / 2 * error, curvature / 2
+    return Scoring(objective, rows.y, responses, rows.weights, *line, rows.y_unit.exponent)
 
 
 def _in_user_units(rows: Standard, responses: Array) -> Wide:
@@ -137,13 +157,16 @@ def _start(sample: Sample, shape: Shape) -> tuple[Standard, _Round]:
     else:
         problem = working_problem(objective, rows.y, rows.weights, guess, scale)
     y = _in_user_units(rows, problem.responses)
-    return rows, _Round(jnp.int32(0), guess, scale, problem, y, jnp.array(True), zero, zero, zero)
+    # The first guess follows y itself, so the loss is far from quadratic there. Squares will do.
+    scoring = _scoring(rows, problem, guess)._replace(rate=zero)
+    first = jnp.int32(0), guess, scale, problem, y, jnp.array(True)
+    return rows, _Round(*first, zero, scoring, (zero, zero))
 
 
 @quick_jit
 @shardable
 def _advance(rows: Standard, last: _Round, fit: Fit) -> _Round:
-    objective, (responses, weights, curvature) = _objective(rows), last.problem
+    objective, (responses, weights, _) = _objective(rows), last.problem
     fitted = times_two_to(predictor_at_rows(fit, rows.x, rows.y_unit.origin), -rows.y_unit.exponent)
     predictor = jnp.where(failed(fit.status), last.predictor, fitted)
     if objective.is_limited:
@@ -153,8 +176,6 @@ def _advance(rows: Standard, last: _Round, fit: Fit) -> _Round:
     noise = error + (_LEAST_NOISE * objective.spread) ** 2
     move = total(shares * (predictor - last.predictor) ** 2) / noise
     going = _goes_on(rows, number, move, searched=fit.selection is not None)
-    loss = total(weighted_losses(objective, rows.y, predictor, rows.weights)) / total(rows.weights)
-    base = loss + objective.left_out(rows.y, rows.weights) - curvature / 2 * error
     if isinstance(objective.loss, Quantile):
         # Where few rows fix a quantile, whole steps go back and forth across it.
         predictor = jnp.where(number > _RESCALINGS, (predictor + last.predictor) / 2, predictor)
@@ -163,7 +184,8 @@ def _advance(rows: Standard, last: _Round, fit: Fit) -> _Round:
     scale = jnp.where(number <= _RESCALINGS, scale, last.scale)
     problem = working_problem(objective, rows.y, rows.weights, predictor, scale)
     y, going = _in_user_units(rows, problem.responses), going & ~failed(rows.status)
-    return _Round(number, predictor, scale, problem, y, going, move, base, curvature / 2)
+    scoring, scored = _scoring(rows, problem, predictor), (last.scoring.base, last.scoring.rate)
+    return _Round(number, predictor, scale, problem, y, going, move, scoring, scored)
 
 
 def _goes_on(rows: Standard, number: Array, move: Array, *, searched: bool) -> Bool[Array, ""]:
@@ -183,12 +205,12 @@ def _finish(rows: Standard, state: _Round, fit: Fit, *, shifts: bool) -> Fit:
     status = worst(fit.status, rows.status, flag(state.move > allowed, Status.NOT_CONVERGED))
 
     def as_losses(errors: Array, base: Array | float) -> Array:
-        return rescaled(
-            rows.loss, base + state.rate * times_two_to(errors, -2 * exponent), exponent
-        )
+        losses = base + state.scored[1] * times_two_to(errors, -2 * exponent)
+        return rescaled(rows.loss, losses, exponent)
 
     if selection is not None:
-        scores = as_losses(selection.scores, state.base if shifts else 0)
-        selection = Selection(as_losses(selection.loss, state.base), selection.candidates, scores)
+        base = state.scored[0] + _objective(rows).left_out(rows.y, rows.weights)
+        scores = as_losses(selection.scores, base if shifts else 0)
+        selection = Selection(as_losses(selection.loss, base), selection.candidates, scores)
     L, selection = jax.tree.map(lambda a: jnp.where(failed(status), jnp.nan, a), (fit.L, selection))
     return with_objective(dataclasses.replace(fit, L=L, status=status, selection=selection), rows)

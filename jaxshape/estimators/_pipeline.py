@@ -51,7 +51,13 @@ from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._along_L import landscape_of
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
-from jaxshape.shapes.protocols._landscape import Choice, Landscape, Trial, as_good_as_best
+from jaxshape.shapes.protocols._landscape import (
+    Choice,
+    Landscape,
+    Trial,
+    as_good_as_best,
+    scored_weights,
+)
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import smooth, smoother_of
@@ -235,7 +241,8 @@ def _prepare_and_split(
     train = jnp.where(too_few, indices(len(rows.y)) == rows.last_used, train)
     design = design_of(_under_loss(shape, rows), rows.for_shape())
     data = design, rows.x, rows.y, train, test, rows.exponent
-    return rows, Trial(*data, folds.train_rows, folds.test_rows, rows.loss), too_few  # type: ignore[arg-type]
+    trial = Trial(*data, folds.train_rows, folds.test_rows, rows.loss, scoring=rows.scoring)  # type: ignore[arg-type]
+    return rows, trial, too_few
 
 
 def _fit_trial(
@@ -291,7 +298,8 @@ def _fit_trial(
         solution, choice = choose_and_solve(trial.train, trial.test)
         return _alone(solution), choice
     solutions, choice = over_folds(choose_and_solve, trial.train[:, None], trial.test[:, None])
-    loss = jnp.average(choice.loss, weights=lax.stop_gradient(trial.test).sum(axis=1))
+    masses = lax.stop_gradient(scored_weights(trial, trial.test)).sum(axis=1)
+    loss = jnp.average(choice.loss, weights=masses)
     return solutions, choice._replace(loss=loss)
 
 

@@ -22,7 +22,6 @@ from jaxshape._base.staging import stage
 from jaxshape._base.status import Status
 from jaxshape._base.sums import total
 from jaxshape.estimators._line import Line
-from jaxshape.losses._loss import weighted_losses
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone
 from jaxshape.shapes._k_monotone import Convex, KMonotone
@@ -32,7 +31,13 @@ from jaxshape.shapes._multi_convex import MultiConvex
 from jaxshape.shapes.additive._additive import Additive, takes_missing, terms_of
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._designs import Adaptive
-from jaxshape.shapes.protocols._landscape import Choice, Trial, rounding_share
+from jaxshape.shapes.protocols._landscape import (
+    Choice,
+    Trial,
+    rounding_share,
+    scored_losses,
+    scored_weights,
+)
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
 from jaxshape.shapes.protocols._vector_L import L_shape, entries_of, fit_known
 
@@ -116,14 +121,14 @@ def against_rivals(
 
         def score(rival: Rival) -> Array:
             curve, status = solved(shape, design, rival.y, train, rival.L, rival.direction)
-            losses = weighted_losses(trial.loss, rows.y, shape.evaluate(curve, rows.x), test)
+            losses = scored_losses(trial, rows.y, shape.evaluate(curve, rows.x), test)
             return jnp.where(status == Status.OK, total(losses), jnp.inf)
 
         stacked = Rival(*map(jnp.stack, zip(*rivals, strict=True)))
         return lax.map(score, stacked), stacked._replace(y=None)  # type: ignore[arg-type]
 
     losses, rivals = lax.map(score_fold, (trial.train, trial.test))
-    losses = losses.sum(axis=0) / total(trial.test)
+    losses = losses.sum(axis=0) / total(scored_weights(trial, trial.test))
     losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     best = jnp.argmin(losses)
     # A difference that rounding could make must not decide.

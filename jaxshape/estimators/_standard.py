@@ -15,6 +15,7 @@ from jaxshape.estimators._inputs import Sample
 from jaxshape.estimators._result import loss_of
 from jaxshape.estimators._standard_loss import accepts, objective_of, sets_the_unit
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.shapes._with_missing import MISSING
 from jaxshape.shapes.additive._additive import takes_missing
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
@@ -37,6 +38,7 @@ class Standard(NamedTuple):
     status: Int[Array, ""]
     loss: Loss  # an `Objective`, unless it is the shape's own
     columns: Numbers | None  # as in `Sample`
+    scoring: Scoring | None
 
     @classmethod
     def of(cls, sample: Sample, shape: Shape) -> Self:
@@ -87,14 +89,14 @@ class Standard(NamedTuple):
             status,
             loss,
             sample.columns,
+            sample.scoring and sample.scoring.in_units(y_unit.exponent),
         )
 
     def for_shape(self) -> Rows:
         exponents = self.x_unit.exponent, self.y_unit.exponent
         columns = None if self.columns is None else jnp.asarray(self.columns)
-        return Rows(
-            self.x, self.y, self.weights, *exponents, self.loss, columns, self.y_unit.origin
-        )
+        data = self.x, self.y, self.weights, *exponents
+        return Rows(*data, self.loss, columns, self.y_unit.origin, self.scoring)
 
 
 def _units(

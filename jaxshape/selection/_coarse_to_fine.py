@@ -17,6 +17,8 @@ from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
 _FILLING = (5, 5, 2, 2, 2)
 _POINTS = sum(_FILLING)
 _ROUNDS = 8
+# The first so many rounds may look further out for want of a value that beats the benchmark.
+_HOPEFUL_ROUNDS = 2
 
 
 class _Search(NamedTuple):
@@ -34,12 +36,14 @@ def refine(
     lower: Array,
     upper: Array,
     resolution: float,
+    benchmark: Array | None = None,
 ) -> tuple[Float[Array, " J"], Float[Array, " J"], Array]:
     """Every L that was tried, in order (the last repeated, to a fixed size); its loss; a status.
 
-    The first round is a coarse grid. While the best value is at an edge, the next looks further
-    out. Otherwise it fills in the most promising gaps, as the loss may have several valleys. It
-    ends when the best value's neighbours differ from it by no more than the share `resolution`.
+    The first round is a coarse grid. While the best value is at an edge, or loses to the
+    `benchmark`, the next looks further out. Otherwise it fills in the most promising gaps, as the
+    loss may have several valleys. It ends when the best value's neighbours differ from it by no
+    more than the share `resolution`.
     """
     floor, ceiling = jnp.arcsinh(lower / unit), jnp.arcsinh(upper / unit)
     span, size = GRID_HIGH - GRID_LOW, _ROUNDS * _POINTS
@@ -57,8 +61,14 @@ def refine(
         varies = jnp.any((indices(size) < count) & (losses > losses[best]))
         go_down = (best == 0) & (Ls[best] > lower)
         go_up = (Ls[best] == Ls[count - 1]) & (Ls[best] < upper)
-        far = jnp.clip(t[best] + jnp.where(go_down, -span, span), floor, ceiling)
-        outward = jnp.linspace(t[best], far, _POINTS + 1)[1:].at[-1].set(far)
+        edge = t[best]
+        if benchmark is not None:
+            hopeful = (search.round < _HOPEFUL_ROUNDS) & (Ls[count - 1] < upper)
+            missed = hopeful & (losses[best] > benchmark)
+            edge = jnp.where(missed, t[count - 1], edge)
+            go_down, go_up = go_down & ~missed, go_up | missed
+        far = jnp.clip(edge + jnp.where(go_down, -span, span), floor, ceiling)
+        outward = jnp.linspace(edge, far, _POINTS + 1)[1:].at[-1].set(far)
         inward, settled = _fill_in(t, losses, count, best, resolution)
         return _Search(
             search.round + 1,

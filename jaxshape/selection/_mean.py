@@ -92,8 +92,8 @@ class Mean(Selector):
             scores = loss + jnp.maximum(heights - heights[best], 0) / weight
         else:
             if self.candidates is None:
-                unit, resolution = landscape.unit, landscape.resolution
-                Ls, scores, status = refine(losses_at, unit, lower, upper, resolution)
+                limits = lower, upper, landscape.resolution, landscape.benchmark
+                Ls, scores, status = refine(losses_at, landscape.unit, *limits)
             else:
                 scores, status = losses_at(Ls)
             best = smallest_of(Ls, scores == scores.min())

@@ -7,9 +7,13 @@ from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
+from jaxshape._base.procedure import plain_procedure
+from jaxshape._base.scans import previous, take
 from jaxshape._base.status import worst
+from jaxshape._base.sums import total
 from jaxshape._solvers.spline.projection import Spline, SplineProblem, check_order
 from jaxshape._solvers.ties import Axis, Points
+from jaxshape.losses._loss import weighted_losses
 from jaxshape.shapes._univariate import OnPoints, widened
 from jaxshape.shapes.protocols._along_L import Solver, along
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, block_sums, in_blocks
@@ -17,8 +21,8 @@ from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import trial_smoothers
 
 _ABREAST = 16
-# The places for a knot in a sketch.
-_FEWEST_PLACES, _PLACES_IN_A_RADIAN = 48, 4
+# The places for a knot in a sketch. A curve of order 2 has kinks, whose places matter more.
+_FEWEST_PLACES, _FEWEST_FOR_KINKS, _PLACES_IN_A_RADIAN = 48, 256, 4
 
 
 def _solver_of(problem: SplineProblem, *, stored: bool) -> Solver:
@@ -71,6 +75,8 @@ class _SplineShape(OnPoints):
         return curve(x, cell)
 
     def landscape(self, trial: Trial) -> Landscape:
+        if trial.scoring is not None:
+            return self._scored_landscape(trial)
         folds, _, cells = trial_smoothers(self, trial)
         problems = over_folds(lambda points: self._problem(points, points.means(trial.y)), folds)
 
@@ -86,7 +92,8 @@ class _SplineShape(OnPoints):
             losses, statuses = over_folds(fold, problems, cells, trial.test)
             return losses.sum(axis=0), worst(statuses)
 
-        return super().landscape(trial)._replace(totals=totals)
+        benchmark = benchmark_of(self, trial.design, trial, trial.y, jnp.zeros_like(trial.y))
+        return super().landscape(trial)._replace(totals=totals, benchmark=benchmark)
 
     def _problem(self, points: Points, means: Array) -> SplineProblem:
         return SplineProblem.of(points.x, means, points.weights, points.count, self.k)
@@ -135,6 +142,21 @@ class KMonotone(_SplineShape):
         super().__post_init__()
 
 
+def benchmark_of(
+    shape: Shape, axis: Axis, trial: Trial, guess: Float[Array, " n"], offset: Float[Array, " n"]
+) -> Float[Array, ""] | None:
+    """The held-out loss of predicting each row by its `offset`, plus its neighbour's `guess`.
+
+    That is about twice the noise, so a sound fit beats it. From order 3 on, a quick wave needs so
+    large an L that the loss can be level over the whole of a search's first range.
+    """
+    if type(shape) is not KMonotone or shape.k < 3 or plain_procedure.value:
+        return None
+    y, guess, offset, test = take((trial.y, guess, offset, trial.test.sum(axis=0)), axis.order)
+    losses = weighted_losses(trial.loss, y, offset + previous(guess, guess[0]), test)
+    return divide(total(losses), total(test))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Sketch(KMonotone):
     wave: Array | float = 0  # in radians for each unit of x
@@ -142,7 +164,8 @@ class _Sketch(KMonotone):
 
     def _problem(self, points: Points, means: Array) -> SplineProblem:
         radians = self.wave * (points.x[-1] - points.x[0])
-        places = jnp.maximum(_PLACES_IN_A_RADIAN * radians, _FEWEST_PLACES)
+        fewest = _FEWEST_FOR_KINKS if self.k == 2 else _FEWEST_PLACES
+        places = jnp.maximum(_PLACES_IN_A_RADIAN * radians, fewest)
         spacing = jnp.where(self.wanted, points.count.astype(places.dtype) / places, 1)
         return super()._problem(points, means).on_grid(spacing)
 
@@ -151,8 +174,8 @@ def sketch_of(shape: Shape, L: Array, spread: Array, wanted: Array | bool) -> Sh
     """A stand-in at one L, whose knots keep to a grid, if `wanted`, and are found in fewer steps.
 
     The grid is fine enough for the quickest wave that L allows, if its height is y's `spread`.
-    Below order 3 a curve has kinks, whose places matter, so such a shape stands for itself.
+    Any shape but a built-in spline of order 2 or more stands for itself.
     """
-    if type(shape) is not KMonotone or shape.k < 3:
+    if not isinstance(shape, _SplineShape) or type(shape) not in (Convex, KMonotone) or shape.k < 2:
         return shape
-    return _Sketch(shape.k, shape.direction, divide(jnp.abs(L), spread) ** (1 / shape.k), wanted)
+    return _Sketch(shape.k, "auto", divide(jnp.abs(L), spread) ** (1 / shape.k), wanted)

@@ -176,6 +176,8 @@ class Monotone(OnPoints):
         return Solver(step, abreast=_ABREAST)
 
     def landscape(self, trial: Trial) -> Landscape:
+        if trial.scoring is not None:
+            return self._scored_landscape(trial)
         folds, stencils = trial_smoothers(self, trial)
         means = over_folds(lambda points: points.means(trial.y), folds)
 

@@ -7,11 +7,17 @@ import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxshape._base.checks import check_option
+from jaxshape._base.mapping import over_folds
 from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import indices, take
+from jaxshape._base.status import worst
 from jaxshape._solvers.ties import Axis, Points, sort_column
-from jaxshape.shapes.protocols._along_L import AlongL, Solver
-from jaxshape.shapes.protocols._term import Term
+from jaxshape.shapes.protocols._along_L import AlongL, Solver, along, totals_by_row
+from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial
+from jaxshape.shapes.protocols._term import Term, trial_smoothers
+
+# A working response changes from round to round, so it would not pay to place L more finely.
+_SCORING_RESOLUTION = 0.15
 
 
 class Univariate(AlongL):
@@ -37,6 +43,26 @@ class OnPoints(Univariate, Term):
     def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
         points = Points.of(design, weights)
         return self._solver_on(points, points.means(y))
+
+    def _scored_landscape(self, trial: Trial) -> Landscape:
+        """That of a trial with a `scoring`, which needs every candidate's value at every row."""
+
+        def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
+            def fold(points: Points, means: Array, cells: Array, test: Array) -> PyTree:
+                def score(curve: PyTree) -> Array:
+                    values = self._evaluate_in(curve, trial.x, cells)
+                    return totals_by_row(trial, values, test, blocks)
+
+                return along(self._solver_on(points, means), score, Ls, direction)
+
+            losses, statuses = over_folds(fold, *pooled, trial.test)
+            return losses.sum(axis=0), worst(statuses)
+
+        def pool(smoother: tuple[Points, ...]) -> tuple[Points, Array, Array]:
+            return smoother[0], smoother[0].means(trial.y), smoother[0].row_cells()
+
+        pooled = over_folds(pool, trial_smoothers(self, trial))
+        return AlongL.landscape(self, trial)._replace(totals=totals, resolution=_SCORING_RESOLUTION)
 
     @abc.abstractmethod
     def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:

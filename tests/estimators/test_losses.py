@@ -44,6 +44,39 @@ def test_each_candidate_is_scored_by_its_held_out_loss(name, shape, tolerance, r
     assert Ls[np.argmin(scores)] == fit.L
 
 
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("poisson", js.Categorical()),
+        pytest.param("quantile", js.Constrained("unimodal"), marks=SLOW),
+        pytest.param("logistic", js.Additive([js.Monotone(), js.Categorical()]), marks=SLOW),
+    ],
+    ids=str,
+)
+def test_local_scoring_reports_the_real_held_out_loss(name, shape, rng):
+    loss, train = LOSSES[name], np.arange(ROWS) % 3 > 0
+    x, y, weights = sample(loss, rng)
+    x = x.round(1) if shape.univariate else np.c_[x, np.arange(ROWS) % 4]
+    fit = js.fit(x, y, shape, loss=loss, weights=weights, split=train, refit=False)
+    held_out = mean_loss(loss, y, fit.linear_predictor(x), weights * ~train)
+    assert_allclose(fit.selection.loss, held_out, rtol=1e-9)
+    if shape.univariate:
+        assert_allclose(fit.selection.scores.min(), held_out, rtol=1e-9)
+
+
+@SLOW
+def test_poor_candidates_of_a_sum_and_of_auto_cost_what_the_pinball_loss_says(rng):
+    # A residual that is uniform over a width w costs w / 8. A parabola fitted to the loss near the
+    # best fit would charge far more.
+    x, loss = rng.random((1000, 2)), js.Quantile(0.5)
+    y = x[:, 0] + 0.02 * rng.normal(size=1000)
+    constant = js.fit(x[:, 0], y, js.Auto((1,), repeats=1), loss=loss).selection.scores[0]
+    assert_allclose(constant, 1 / 8, rtol=0.05)
+    fit = js.fit(x, y, loss=loss)
+    steepest, score = fit.selection.candidates[0, 0], fit.selection.scores[0, 0]
+    assert_allclose(score, abs(steepest + fit.direction[0]) / 8, rtol=0.1)
+
+
 @pytest.mark.slow
 def test_the_median_recovers_a_zigzag_from_cauchy_noise(rng):
     x = rng.random(1000)

@@ -94,3 +94,12 @@ def test_the_search_finds_L_as_well_as_a_dense_grid(rng, truth, low, high):
 def test_bad_options_are_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [js.Squared(), js.Quantile(0.5)], ids=repr)
+def test_a_wave_too_quick_for_the_first_range_of_L_is_found(loss, rng):
+    for _ in range(4):
+        x = rng.random(1000)
+        fit = js.fit(x, np.sin(250 * x) + 0.1 * rng.normal(size=1000), js.KMonotone(3), loss=loss)
+        assert np.mean((fit(x) - np.sin(250 * x)) ** 2) < 0.01  # A level curve would have 0.5.

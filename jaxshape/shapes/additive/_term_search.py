@@ -18,7 +18,15 @@ from jaxshape._base.sums import row_total, total
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._along_L import landscape_of
-from jaxshape.shapes.protocols._landscape import Blocks, Choice, Landscape, Pieces, Trial
+from jaxshape.shapes.protocols._landscape import (
+    Blocks,
+    Choice,
+    Landscape,
+    Pieces,
+    Trial,
+    scored_losses,
+    scored_weights,
+)
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._term import smooth
 from jaxshape.shapes.protocols._vector_L import Descent
@@ -89,8 +97,9 @@ class TermByTerm(Descent):
         return self._state(state.rounds + 1, fits), finished
 
     def conclude(self, state: _State, choice: Choice) -> Choice:
-        losses = self._trial.loss.value(self._problems.y, _sum_of_terms(state.fits))
-        loss = jnp.average(losses, weights=self._trial.test)
+        trial = self._trial
+        losses = scored_losses(trial, self._problems.y, _sum_of_terms(state.fits), trial.test)
+        loss = losses.sum() / scored_weights(trial, trial.test).sum()
         return choice._replace(loss=loss, status=worst(choice.status, state.fits.status))
 
     def _state(self, rounds: Array, fits: Backfit) -> _State:
@@ -154,5 +163,5 @@ def pooled_landscape(shape: Shape, folds: Trial) -> Landscape:
     first = of(*jax.tree.map(lambda a: a[0], each))
     if len(folds.y) == 1:
         return first
-    weights = folds.test.sum(axis=0)
+    weights = scored_weights(folds, folds.test).sum(axis=0)
     return first._replace(weights=weights, totals=totals, pieces=first.pieces and pieces)

@@ -20,6 +20,8 @@ from jaxshape.shapes.protocols._landscape import (
     block_sums,
     in_blocks,
     rounding_share,
+    scored_losses,
+    scored_weights,
 )
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
 from jaxshape.shapes.protocols._typical_L import spreads, typical_L
@@ -114,6 +116,8 @@ def _plain_landscape(shape: Shape, trial: Trial) -> Landscape:
             (x, y), weights = in_blocks((trial.x, trial.y), test, blocks)
 
             def score(curve: PyTree) -> Array:
+                if trial.scoring is not None:
+                    return totals_by_row(trial, shape.evaluate(curve, trial.x), test, blocks)
                 predictions = shape.evaluate(curve, x.reshape(-1, *x.shape[2:])).reshape(y.shape)
                 return block_sums(weighted_losses(trial.loss, y, predictions, weights))
 
@@ -123,8 +127,16 @@ def _plain_landscape(shape: Shape, trial: Trial) -> Landscape:
         return losses.sum(axis=0), worst(statuses)
 
     unit = typical_L_by_column(trial, shape.order or 1).min()
-    weights = trial.test.sum(axis=0)
+    weights = scored_weights(trial, trial.test).sum(axis=0)
     return Landscape(shape.directions, unit, trial.exponent, weights, trial.test_rows, totals)
+
+
+def totals_by_row(
+    trial: Trial, predictions: Float[Array, " n"], test: Array, blocks: Blocks | None
+) -> Float[Array, " blocks"]:
+    """Each block's total. Rows are scored in their own order, as a `Scoring` needs."""
+    losses, weights = in_blocks(scored_losses(trial, trial.y, predictions, test), test, blocks)
+    return block_sums(jnp.where(weights > 0, losses, 0))
 
 
 def typical_L_by_column(trial: Trial, order: int) -> Float[Array, " d"]:

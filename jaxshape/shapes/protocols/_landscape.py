@@ -15,7 +15,8 @@ from jaxshape._base.scans import take
 from jaxshape._base.status import Status, failed
 from jaxshape._base.sums import total
 from jaxshape._solvers.isotonic.path_merges import Kinks
-from jaxshape.losses._loss import Loss
+from jaxshape.losses._loss import Loss, weighted_losses
+from jaxshape.losses._scoring import Scoring
 
 T = TypeVar("T")
 
@@ -39,6 +40,8 @@ class Trial:
         test_rows: No more rows than this are ever scored.
         loss: `loss.value(y, predictions)` is each row's loss.
         smoothers: For a term of a sum, each fold's `Term.smoother`, stacked. Otherwise None.
+        scoring: None, unless y is a working response of local scoring. `AlongL.landscape` then
+            scores the candidates by the user's loss. `loss` is its quadratic approximation.
 
     >>> class Counting(js.Monotone):
     ...     def landscape(self, trial):
@@ -59,6 +62,7 @@ class Trial:
     test_rows: int = dataclasses.field(metadata={"static": True})
     loss: Loss
     smoothers: PyTree = None
+    scoring: Scoring | None = None
 
     @property
     def used(self) -> Bool[Array, " n"]:
@@ -100,6 +104,8 @@ class Landscape(NamedTuple):
             waits for an iterative solver, and doubles its memory.
         resolution: `Mean` ends its search once it has tried values within this share of the best
             L, on both sides. Raise it if `totals` is too rough to tell such values apart.
+        benchmark: None, or a mean loss that a good L should beat. Until one has, `Mean` looks
+            for it beyond its first range.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -118,6 +124,7 @@ class Landscape(NamedTuple):
     positive: bool = False
     abreast: bool = False
     resolution: float = 0.025
+    benchmark: Float[Array, ""] | None = None
 
 
 class Choice(NamedTuple):
@@ -154,6 +161,18 @@ def roughly_in_float32(landscape: Landscape) -> Landscape:
         return losses, jnp.where(failed(status), status, jnp.int32(Status.OK))
 
     return landscape._replace(totals=totals) if landscape.unit.dtype == jnp.float32 else landscape
+
+
+def scored_weights(trial: Trial, test: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """The weights with which `scored_losses` counts the rows that have these `test` weights."""
+    return test if trial.scoring is None else trial.scoring.weights_among(test)
+
+
+def scored_losses(trial: Trial, y: Array, predictions: Array, test: Array) -> Float[Array, "... n"]:
+    """Each row's weighted loss, which under local scoring is the user's loss."""
+    if trial.scoring is None:
+        return weighted_losses(trial.loss, y, predictions, test)
+    return jnp.where(test > 0, trial.scoring.weights * trial.scoring.scores(y - predictions), 0)
 
 
 def in_blocks(rows: T, weights: Float[Array, " n"], blocks: Blocks | None) -> tuple[T, Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.status import Status
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._scoring import Scoring
 from jaxshape.losses._squared import Squared
 
 _SQUARED = Squared()
@@ -92,6 +93,7 @@ class Rows:
         loss: `loss.value(y, predictions)` is each row's loss.
         columns: None, except for an `Additive` whose x has been padded: how many columns are real.
         y_origin: The y, in the user's units, that is zero here.
+        scoring: None, unless y is a working response of local scoring. As in `Trial`.
 
     >>> rows = js.extend.Rows(jnp.zeros(3), jnp.ones(3), jnp.ones(3), 0, 0)
     >>> rows.loss.value(rows.y, 3.0).tolist()
@@ -106,3 +108,4 @@ class Rows:
     loss: Loss = _SQUARED
     columns: Int[Array, ""] | None = None
     y_origin: ArrayLike = 0.0
+    scoring: Scoring | None = None

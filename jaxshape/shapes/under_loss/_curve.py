@@ -24,7 +24,7 @@ from jaxshape._solvers.ties import Points
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile
-from jaxshape.shapes._k_monotone import sketch_of
+from jaxshape.shapes._k_monotone import benchmark_of, sketch_of
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
 from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along
@@ -115,7 +115,9 @@ class CurveUnderLoss(AlongL, Adaptive):
             return losses.sum(axis=0), worst(jnp.where(failed(statuses), statuses, 0))
 
         guessed = dataclasses.replace(trial, y=objective.guess(trial.y) - offset)
-        landscape = super().landscape(guessed)._replace(totals=totals, abreast=iterative)
+        benchmark = benchmark_of(self.shape, design.own, trial, guessed.y, offset)
+        landscape = super().landscape(guessed)
+        landscape = landscape._replace(totals=totals, abreast=iterative, benchmark=benchmark)
         if iterative and isinstance(objective.loss, Quantile):
             resolution = _PINBALL_RESOLUTION * max((self.order or 0) - 1, 1)
             landscape = landscape._replace(resolution=resolution)
