@@ -9,13 +9,17 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import integer_like
-from jaxshape._base.scalar import Memory, at
+from jaxshape._base.scalar import Memory, at, stored
 from jaxshape._base.scans import cumsum, indices, take
+from jaxshape._base.staging import is_brief
+from jaxshape._base.sums import largest_size_in_tiles
 
 # From this many, a table repays the time that it takes to compile.
 _MANY_QUERIES = 1 << 13
 # Below this many, an accelerator's unrolled search does not.
 _FEW_QUERIES = 1 << 11
+# For so many values, two digits of each one's place in their range nearly always decide the order.
+_BY_PLACE = range(1 << 11, 1 << 19)
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -93,21 +97,33 @@ def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
 class _Attempt(NamedTuple):
     order: Array
     finished: Array
-    next_lowest: Array
+    number: Array
+
+
+def _places_in_range(values: Array) -> Array:
+    """Unsigned keys that never fall as the values rise, and spread even values evenly."""
+    size = largest_size_in_tiles(stored(jnp.where(jnp.abs(values) < jnp.inf, values, 0)))
+    place = (values * (1 / size) + 1) * 2.0**29
+    return jnp.where(place > 0, jnp.minimum(place, 2**30 - 1), 0).astype(jnp.uint64) << 34
 
 
 def _radix_argsort(values: Array) -> Array:
-    keys, bits = _ordered_bits(values), 8 if len(values) < 2048 else 11
+    n, keys = len(values), _ordered_bits(values)
+    bits = 8 if n < 2048 else 11
     places = -(-jnp.finfo(values.dtype).bits // bits)
     if values.dtype == jnp.float32:
         return _sort_by_digits(keys, jnp.int32(0), places, bits)
+    # Each attempt sorts by some upper digits, and finishes by insertion unless too much is left.
+    # The first may use the values' places, the next uses half of their bits, and the last all.
+    by_place = n in _BY_PLACE and not is_brief.value
+    lowest = jnp.array([places - 2, places // 2, 0], jnp.int32)
 
-    # The upper half of a float64 nearly always decides. If not, sort again by all of it.
     def attempt(last: _Attempt) -> _Attempt:
-        order = _sort_by_digits(keys, last.next_lowest, places, bits)
-        return _Attempt(*_finish_by_insertion(keys, order), jnp.int32(0))
+        rough = jnp.where(last.number == 0, _places_in_range(values), keys) if by_place else keys
+        order = _sort_by_digits(rough, at(lowest, last.number), places, bits)
+        return _Attempt(*_finish_by_insertion(keys, order), last.number + 1)
 
-    start = _Attempt(indices(len(keys)), jnp.array(False), jnp.int32(places // 2))
+    start = _Attempt(indices(n), jnp.array(False), jnp.int32(not by_place))
     return lax.while_loop(lambda last: ~last.finished, attempt, start).order
 
 

@@ -11,7 +11,7 @@ from jaxshape._base.reading import is_traced
 _SMALLEST = 128
 _SMALLEST_IF_TIGHT = 32
 # Above this, arithmetic costs more than compiling does, so sizes lie closer together.
-_COARSE_UNTIL = 1 << 14
+_COARSE_UNTIL = 1 << 13
 
 
 def padded_size(n: int, *, tight: bool = False) -> int:

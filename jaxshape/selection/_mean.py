@@ -79,7 +79,8 @@ class Mean(Selector):
             Ls, bad = standard_candidates(self.candidates, landscape)
 
         if landscape.pieces is not None and (self.candidates is None or len(Ls) > _PATH_COST):
-            curve = Piecewise.of(landscape.pieces(direction))
+            ceiling = None if self.candidates is None else Ls.max()
+            curve = Piecewise.of(landscape.pieces(direction, ceiling))
             if self.candidates is None:
                 Ls = _around(curve.minimiser(lower, upper), curve, lower, upper)
                 best: Array | int = _CENTRE

@@ -1,6 +1,7 @@
 """Monotone minus a line: every Lipschitz function, and jumps in one direction."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -202,11 +203,12 @@ class Monotone(OnPoints):
             lambda *fold: self._interpolant(trial, *fold), folds, means, trial.test
         )
 
-        def pieces(direction: Array) -> Pieces:
+        def pieces(direction: Array, ceiling: Array | None = None) -> Pieces:
             signed = links._replace(
                 rise=direction * links.rise, residual=direction * links.residual
             )
-            paths = over_folds(path_kinks, signed, folds.count, direction * means, folds.x)
+            path = functools.partial(path_kinks, ceiling=ceiling)
+            paths = over_folds(path, signed, folds.count, direction * means, folds.x)
             return Pieces(direction * slopes, curvatures, paths).summed()
 
         exact = pieces if isinstance(trial.loss, Squared) else None

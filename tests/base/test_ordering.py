@@ -17,6 +17,11 @@ def test_argsort_is_numpys_stable_one(kernel, precision, rng, n):
         # Alike in their upper bits: in small groups, and all of them.
         np.round(noise, 3) + 1e-12 * rng.random(n),
         1 + 1e-12 * noise,
+        # Crowded into a small part of their range, or with no range to divide.
+        np.r_[1e30, noise[1:]],
+        np.where(noise > 1, -np.inf, np.exp(5 * noise)),
+        np.zeros(n),
+        np.finfo(precision).max * np.tanh(noise),
     ]
     values = np.array(samples, precision)
     assert_array_equal(jax.vmap(argsort)(values), np.argsort(values, kind="stable"))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
 from jaxshape._base.ordering import counting_sort
-from jaxshape._base.scalar import Memory, at, stored
+from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices, previous, run_bounds, scan_within_runs, take
 from jaxshape._solvers.isotonic.critical_values import critical_values
 from jaxshape._solvers.isotonic.pava import Block, blocks_at
@@ -25,6 +25,8 @@ Loss = Callable[[Array, Array, Array, Any], Array]
 
 # About this many losses are added plainly, before they join a compensated sum.
 _RUN = 32
+# A block seldom lasts for many candidates, so it is written to so many of them at a time.
+_STRIP = 16
 
 
 def sweep_with(loss: Loss) -> Callable[..., Float[Array, "J columns"]]:
@@ -168,21 +170,27 @@ def _sweep(
 
     memory, zeros = Memory(), jnp.zeros((columns, len(Ls)), y.dtype)
     # Of each candidate's block at the point reached: the fit at its first point, and x there.
-    origins = memory.buffer((jnp.zeros_like(Ls), jnp.zeros_like(Ls)))
+    heights, firsts = memory.buffer(jnp.zeros_like(Ls)), memory.buffer(jnp.zeros_like(Ls))
     fits = memory.buffer(jnp.zeros((2, len(Ls)), y.dtype))  # at an even point, and an odd one
-    recent = memory.buffer(zeros)
+    recent, strip = memory.buffer(zeros), min(_STRIP, len(Ls))
 
     def reach(point: Array) -> Array:
         def begin(state: tuple[Array, Array]) -> tuple[Array, Array]:
             until, line = state[0], at(history.lines, state[1])
-            own = (line.since <= indices(len(Ls))) & (indices(len(Ls)) < until)
-            fresh = line.level + Ls * line.centre, at(x, point)
-            origins.arrays = jax.tree.map(functools.partial(jnp.where, own), fresh, origins.arrays)
+
+            def write(end: Array) -> Array:
+                start = jnp.maximum(end - strip, 0)
+                own, (old, first) = start + indices(strip), window((heights.arrays, firsts.arrays), start, strip)
+                fresh = line.level + window(Ls, start, strip) * line.centre
+                heights.write(start, jnp.where(own < until, fresh, old))
+                firsts.write(start, jnp.where(own < until, at(x, point), first))
+                return start
+
+            memory.while_loop(lambda end: end > line.since, write, until)
             return line.since, line.earlier
 
         memory.while_loop(lambda s: s[0] > 0, begin, at((history.life, history.latest), point))
-        height, first = origins.arrays
-        fits[point & 1] = height - Ls * (at(x, point) - first)
+        fits[point & 1] = heights.arrays - Ls * (at(x, point) - firsts.arrays)
         return point + 1
 
     def score(i: Array, point: Array) -> Array:

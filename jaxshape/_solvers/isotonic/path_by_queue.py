@@ -1,5 +1,6 @@
 """The CPU kernel of the isotonic path: merges one at a time, largest L first, in n log n."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,9 +88,9 @@ class _Neighbours(NamedTuple):
 
 
 class _Blocks:
-    """The blocks as a linked list, a queue of the gaps between them, and the kinks so far."""
+    """The blocks as a linked list, and the kinks so far. A gap has its right block's number."""
 
-    def __init__(self, links: Link, count: Array, queued: Bool[Array, " n"] | bool) -> None:
+    def __init__(self, links: Link, count: Array) -> None:
         n, self._count = len(links.rise), count
         position = indices(n + 1)
         self.memory = memory = Memory()
@@ -97,16 +98,14 @@ class _Blocks:
         self.table = memory.buffer(jnp.pad(jnp.stack(links, axis=1), [(0, 1), (0, 0)]))
         self._neighbours = memory.buffer(_Neighbours(position - 1, position + 1))
         self.kinks = memory.buffer(Kinks(*jnp.zeros((3, n), links.rise.dtype)))
-        self.queue = _Queue(memory, jnp.where(queued, self.key(indices(n), links), -jnp.inf))
 
     def key(self, index: Array, link: Link) -> Array:
         is_gap = (index > 0) & (index < self._count)
         return jnp.where(is_gap, critical_value(link.rise, link.run), -jnp.inf)
 
-    def merge_top(self, done: Array, waits: Callable[[Array], Any] = lambda _: False) -> Array:
-        """Make merge number `done`. A gap that `waits` stays out of the queue."""
+    def _close(self, right: Array, L: Array) -> tuple[Kinks, list[tuple[Array, Link]]]:
+        """Merge across a gap that closes at L. Gives the kink, and the gaps on either side."""
         table, neighbours = self.table, self._neighbours
-        L, right = self.queue.top()
         left, after = neighbours[right]
         before = neighbours[left].before
         left_link, right_link, next_link = (Link(*table[i]) for i in (left, right, after))
@@ -116,20 +115,61 @@ class _Blocks:
         table[before] = table[before] + jnp.stack(result.to_previous)
         neighbours[left] = _Neighbours(before, after)
         neighbours[after] = _Neighbours(left, neighbours[after].after)
-        self.kinks[done] = result.kink
+        return result.kink, [(left, result.joined), (after, next_link)]
+
+    def merge_top(
+        self, queue: _Queue, done: Array, waits: Callable[[Array], Any] = lambda _: False
+    ) -> Array:
+        """Make merge number `done`. A gap that `waits` stays out of the queue."""
+        L, right = queue.top()
+        self.kinks[done], beside = self._close(right, L)
         # A merge can only raise its neighbours' critical values, and only rounding above its own.
-        for gap, link in (left, result.joined), (after, next_link):
+        for gap, link in beside:
             key = jnp.where(waits(gap), -jnp.inf, jnp.minimum(self.key(gap, link), L))
-            self.queue.promote(_Entry(key, gap))
-        self.queue.remove(right)
+            queue.promote(_Entry(key, gap))
+        queue.remove(right)
         return done + 1
 
+    def merge_the_rest(self, queue: _Queue, done: Array) -> Kinks:
+        step = functools.partial(self.merge_top, queue)
+        self.memory.while_loop(lambda done: done < self._count - 1, step, done)
+        return self.kinks.arrays
 
-def merge_by_priority(links: Link, count: Array) -> Kinks:
-    """Every merge, by falling L."""
-    blocks = _Blocks(links, count, queued=True)
-    blocks.memory.while_loop(lambda done: done < count - 1, blocks.merge_top, jnp.int32(0))
-    return blocks.kinks.arrays
+    def merge_above(self, ceiling: Array, keys: Array) -> tuple[Array, Array]:
+        """Make every merge above `ceiling`, from left to right. Gives their number, and new keys.
+
+        Below the ceiling the loss is the same whatever their order, so they need no queue.
+        """
+        own = self.memory.buffer(jnp.pad(keys, (0, 1), constant_values=-jnp.inf))
+
+        def open_up_to(gap: Array) -> Array:
+            return self.memory.while_loop(
+                lambda gap: (gap < self._count) & ~(own.peek(gap) > ceiling),
+                lambda gap: self._neighbours.peek(gap).after,
+                gap,
+            )
+
+        def close(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            right, done = state
+            (L, slope, curvature), beside = self._close(right, own[right])
+            self.kinks[done] = Kinks(ceiling, slope + 2 * curvature * (ceiling - L), curvature)
+            own[right] = -jnp.inf
+            for gap, link in beside:
+                own[gap] = self.key(gap, link)
+            return open_up_to(beside[0][0]), done + 1
+
+        start = open_up_to(jnp.int32(0)), jnp.int32(0)
+        done = self.memory.while_loop(lambda state: state[0] < self._count, close, start)[1]
+        return done, own.arrays[:-1]
+
+
+def merge_by_priority(links: Link, count: Array, ceiling: Array | None = None) -> Kinks:
+    """Every merge, by falling L. Those above a `ceiling` have their kinks moved down to it."""
+    blocks = _Blocks(links, count)
+    done, keys = jnp.int32(0), blocks.key(indices(len(links.rise)), links)
+    if ceiling is not None:
+        done, keys = blocks.merge_above(ceiling, keys)
+    return blocks.merge_the_rest(_Queue(blocks.memory, keys), done)
 
 
 def merge_by_segments(links: Link, count: Array, cuts: Bool[Array, " n"], floor: Array) -> Kinks:
@@ -138,8 +178,8 @@ def merge_by_segments(links: Link, count: Array, cuts: Bool[Array, " n"], floor:
     Segments are parted by `cuts`. These gaps must outlast `floor`, and have no coupling, so that
     until then nothing on one side of a cut depends on the other.
     """
-    blocks = _Blocks(links, count, queued=False)
-    memory, queue = blocks.memory, blocks.queue
+    blocks = _Blocks(links, count)
+    memory, queue = blocks.memory, _Queue(blocks.memory, jnp.full_like(links.rise, -jnp.inf))
 
     def enter(gap: Array, wanted: Array, most: Array | float) -> None:
         key = jnp.minimum(blocks.key(gap, Link(*blocks.table[gap])), most)
@@ -150,11 +190,10 @@ def merge_by_segments(links: Link, count: Array, cuts: Bool[Array, " n"], floor:
         ends = at(cuts, gap + 1) | (gap + 1 == count)
         return memory.while_loop(
             lambda _: ends & (queue.best_key() > floor),
-            lambda done: blocks.merge_top(done, lambda gap: at(cuts, gap)),
+            lambda done: blocks.merge_top(queue, done, lambda gap: at(cuts, gap)),
             done,
         )
 
     done = memory.for_loop(1, count, visit, jnp.int32(0))
     memory.each(1, count, lambda gap: enter(gap, at(cuts, gap), floor))
-    memory.while_loop(lambda done: done < count - 1, blocks.merge_top, done)
-    return blocks.kinks.arrays
+    return blocks.merge_the_rest(queue, done)

@@ -157,8 +157,8 @@ def pooled_landscape(shape: Shape, folds: Trial) -> Landscape:
         losses, statuses = over_folds(lambda *own: of(*own).totals(Ls, direction, blocks), *each)
         return losses.sum(axis=0), worst(statuses)
 
-    def pieces(direction: Array) -> Pieces:
-        return over_folds(lambda *own: of(*own).pieces(direction), *each).summed()  # type: ignore[misc]
+    def pieces(*which: Array | None) -> Pieces:
+        return over_folds(lambda *own: of(*own).pieces(*which), *each).summed()  # type: ignore[misc]
 
     first = of(*jax.tree.map(lambda a: a[0], each))
     if len(folds.y) == 1:

@@ -98,7 +98,8 @@ class Landscape(NamedTuple):
             of shape (J, blocks), and a `Status`. `blocks` has a column of row numbers for each
             block, in which n marks an empty place. None stands for one block of all the rows.
         pieces: None, unless the loss is known at every real L at once, as it is for `Monotone`.
-            `Mean` reads this. A shape that replaces `totals` must set it to None.
+            `Mean` calls it with a direction, and with the largest L that matters or None. A shape
+            that replaces `totals` must set it to None.
         positive: Whether a search must stay above zero, and no candidate may be negative.
         abreast: Whether an accelerator should search both directions at once. That halves its
             waits for an iterative solver, and doubles its memory.
@@ -120,7 +121,7 @@ class Landscape(NamedTuple):
     weights: Float[Array, " n"]
     test_rows: int
     totals: Callable[[Array, Array, Blocks | None], tuple[Float[Array, "J blocks"], Array]]
-    pieces: Callable[[Array], Pieces] | None = None
+    pieces: Callable[..., Pieces] | None = None
     positive: bool = False
     abreast: bool = False
     resolution: float = 0.025
