@@ -24,6 +24,7 @@ from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._base.sums import largest_size_in_tiles
 from jaxshape._base.units import cast_weights, standard_weights
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
+from jaxshape._solvers.isotonic.max_min import SHORT, by_max_min
 from jaxshape._solvers.isotonic.pava import Elementwise, levels_between
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape.losses._checking import as_rates, check_domain, check_is_loss, undifferentiated
@@ -179,6 +180,8 @@ def _in_range(
 def _in_one_pass(y: Array, weights: Array | None, *rest: Any) -> tuple[Array, Array]:
     """Fresh pages for an array between two passes would cost a CPU as much as the pooling."""
     before, after, valid = _in_range(largest_size_in_tiles(y), *rest)
+    if weights is None and len(y) <= SHORT:
+        return after(by_max_min(before(y))), valid
     return levels_between(before, after, y, weights), valid
 
 

@@ -47,6 +47,16 @@ def test_agrees_with_scipy(kernel, precision, rng, n):
         assert (np.diff(result) >= 0).all()
 
 
+@pytest.mark.parametrize("n", [1, 9, 17, 64])
+def test_short_sequences_without_weights(precision, rng, n):
+    cases = [y for _, y, _ in hard_cases(rng, n)] + [*rng.integers(0, 3, (30, n))]
+    y = np.array([*cases, np.full(n, 0.1), np.sort(rng.normal(size=n))], precision)
+    result = isotonic(jnp.asarray(y))
+    assert_allclose(result, [*map(scipy_isotonic, y)], rtol=0, atol=TOLERANCE[precision])
+    assert (np.diff(result) >= 0).all()
+    assert_array_equal(result[-2:], y[-2:])
+
+
 @pytest.mark.parametrize("n", [7, 10**6])
 @pytest.mark.slow
 def test_decreasing_without_weights(kernel, precision, rng, n):

@@ -178,12 +178,14 @@ def _sweep(
         def begin(state: tuple[Array, Array]) -> tuple[Array, Array]:
             until, line = state[0], at(history.lines, state[1])
 
+            # What a strip writes before `since`, the earlier lines overwrite.
             def write(end: Array) -> Array:
                 start = jnp.maximum(end - strip, 0)
-                own, (old, first) = start + indices(strip), window((heights.arrays, firsts.arrays), start, strip)
+                own = start + indices(strip) < until
+                old, first = window((heights.arrays, firsts.arrays), start, strip)
                 fresh = line.level + window(Ls, start, strip) * line.centre
-                heights.write(start, jnp.where(own < until, fresh, old))
-                firsts.write(start, jnp.where(own < until, at(x, point), first))
+                heights.write(start, jnp.where(own, fresh, old))
+                firsts.write(start, jnp.where(own, at(x, point), first))
                 return start
 
             memory.while_loop(lambda end: end > line.since, write, until)

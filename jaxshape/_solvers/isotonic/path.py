@@ -30,7 +30,11 @@ _long = by_platform(_in_segments, lambda links, count, *_: _short(links, count, 
 
 
 def path_kinks(
-    links: Link, count: Int[Array, ""], y: Float[Array, " n"], x: Float[Array, " n"], ceiling: Array | None = None
+    links: Link,
+    count: Int[Array, ""],
+    y: Float[Array, " n"],
+    x: Float[Array, " n"],
+    ceiling: Array | None = None,
 ) -> Kinks:
     """The kinks by falling L, from a link for each of `count` points `(x, y)`, then empty ones.
 

@@ -16,14 +16,14 @@ def by_scipy(y, weights, x, Ls, cells, targets):
         yield ((targets - fit[cells]) ** 2 + L * fit[np.maximum(cells - 1, 0)]).sum(axis=0)
 
 
-@pytest.mark.parametrize("count", [1, 2, 40, POINTS])
-def test_every_candidate_is_scored_as_by_its_own_fit(kernel, rng, count):
+@pytest.mark.parametrize(("count", "J"), [(1, 11), (2, 11), (40, 11), (POINTS, 11), (POINTS, 41)])
+def test_every_candidate_is_scored_as_by_its_own_fit(kernel, rng, count, J):
     for trial in range(30):
         x = np.cumsum(rng.integers(1, 4, count)) / 64
         # Whole numbers make many blocks meet at exactly one candidate.
         y = [rng.normal(size=count), 1.0 * rng.integers(0, 3, count), -(x**2)][trial % 3]
         weights = rng.integers(1, 4, count).astype(float)
-        Ls = np.sort(np.sinh(rng.uniform(-3, 6, 11)).round())[::-1]
+        Ls = np.sort(np.sinh(rng.uniform(-3, 6, J)).round())[::-1]
         cells = rng.integers(rng.integers(count), count, (70, 3)).astype(np.int32)
         targets, spare = rng.normal(size=cells.shape), (0, POINTS - count)
         padded = np.pad(y, spare), np.pad(weights, spare), np.pad(x, spare, "edge")
