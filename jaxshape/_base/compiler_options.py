@@ -10,7 +10,6 @@ FEW_ROWS = 1 << 13
 _QUICK = {
     # The older code generator takes about 40% less time.
     "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
     # This pass is a sixth of the time on a scalar program, whose invariants LLVM hoists anyway.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
@@ -19,7 +18,6 @@ _QUICK = {
     # On small arrays, waking another thread costs more than the work that it would take over.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 
 

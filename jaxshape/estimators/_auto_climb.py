@@ -1,4 +1,4 @@
-"""`Auto`'s *climb*: each sample's fits at rising values of L, for as far as they are of use.
+"""`Auto`'s *climb*: each sample's fits at one L after another, for as far as they are of use.
 
 Which values count is for `left_out` to say, on every device. A CPU takes them in turn, and so can
 spare itself some that will not count.
@@ -49,13 +49,14 @@ class Pace:
 
 
 class Route(NamedTuple):
-    Ls: Float[Array, " J"]  # rising
+    Ls: Float[Array, " J"]  # rising, unless there is no limit
     margin: Float[Array, ""]  # as in `SplineProblem.with_margin`
     limit: Float[Array, ""]  # the ratio of a held-out loss to the least at which the climb ends
-    stride: Int[Array, ""]  # only every so many values are fitted
+    count: Int[Array, ""]  # type: ignore[assignment]
 
     def steps_over(self, number: Array) -> Bool[Array, "..."]:
-        return lax.rem(number, jnp.broadcast_to(self.stride, number.shape)) > 0
+        """Only the first `count` values are fitted."""
+        return number >= self.count
 
     def ends_at(self, loss: Array, earlier: Array) -> Bool[Array, "..."]:
         return loss > self.limit * earlier
@@ -131,7 +132,9 @@ def _blank(each: _Sample) -> Found:
 def _climb_one(
     shape: OnPoints, column: Column, samples: Samples, route: Route, direction: Array, own: _Sample
 ) -> Found:
-    solver = shape._solver_on(own.points, own.means, route.margin)
+    # A spline's table of an unneeded sample would take as long as a fit.
+    points = own.points._replace(count=jnp.where(own.is_needed, own.points.count, 1))
+    solver = shape._solver_on(points, own.means, route.margin, few=True)
     # Fits that are exact to half the digits are equally good.
     rounding = from_limits(own.target.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
 

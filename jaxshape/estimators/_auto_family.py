@@ -93,7 +93,7 @@ def family(
     grid = step * (indices(_CANDIDATES).astype(own.dtype) - 2)
     limit = 1 + jnp.maximum(_OVERFIT_SHARE, 2 * _OVERFIT_ROWS / samples.count.astype(own.dtype))
     limit += np.inf if plain_procedure.value else 0
-    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit, jnp.int32(1))
+    start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit, jnp.int32(_CANDIDATES))
     rounds = lax.scan(search, start, jnp.array([first, np.ones_like(first)]))[1]
     return jax.tree.map(lambda a: a[-1], rounds)
 
@@ -121,12 +121,10 @@ def _concluded(
     else:
         best, shares = _by_likelihood(noise, rows, this.grid / scale.step)
         margin = _margin(scale, noise[best] / rows, this.grid[best])
-    offsets = indices(_CANDIDATES).astype(losses.dtype) / (_CANDIDATES // 2) - 1
+    offsets, count = _fine_grid(scale.order)
     used, members = shares > 0, len(shares)
-    # From order 3 on, the fit changes so slowly with L that every second value will do.
-    stride = 1 + ((scale.order > 2) & (not plain_procedure.value)).astype(jnp.int32)
     grid = this.grid[best] + scale.step * offsets
-    finer = _Round.on(grid, scale, margin, this.route.limit + np.inf, stride)
+    finer = _Round.on(grid, scale, margin, this.route.limit + np.inf, count)
     return finer, Members(
         jnp.full(members, scale.order, jnp.int32),
         jnp.full(members, direction),
@@ -137,6 +135,18 @@ def _concluded(
 
 
 _conclude = stage(_concluded, early=False)
+
+
+def _fine_grid(order: Array) -> tuple[Float[Array, " J"], Int[Array, ""]]:
+    """Offsets from the best coarse value, in coarse steps; and how many of them are fitted."""
+    places = indices(_CANDIDATES).astype(order.dtype)
+    if plain_procedure.value:
+        return places / (_CANDIDATES // 2) - 1, jnp.int32(_CANDIDATES)
+    # Going down sheds knots, which is quicker than finding them. From order 3 on a fit is slow,
+    # and changes so little with L that the two ends add nothing.
+    count = jnp.where(order > 2, 4, 6).astype(jnp.int32)
+    last = (count - 1).astype(order.dtype)
+    return ((last - 1) / 2 - jnp.minimum(places, last)) / 3, count
 
 
 def _by_likelihood(

@@ -26,6 +26,9 @@ from jaxshape.shapes.protocols._typical_L import spreads
 
 # A staircase's held-out error varies most, so it must lead by this many rows' noise.
 _PRICE_OF_STEPS = 2
+# A member that varies much with its rows can be lucky on the held-out ones, so it is also charged
+# this share of its variance. That was set on the tuning curves of `benchmarks/accuracy_auto.py`.
+_PRICE_OF_VARIANCE = 0.75
 # On a GPU this many samples share their waits, unless they have more than so many rows in all.
 _ABREAST, _MOST_ROWS = 5, 2**17
 
@@ -93,8 +96,15 @@ def _stacked(
     )
     errors = lax.stop_gradient(samples.held_out(targets - members.fits))
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
-    prices = jnp.where(has_steps, 0 if plain_procedure.value else _PRICE_OF_STEPS, 0)
-    weights, status = stack(errors, lax.stop_gradient(samples.weights), samples.count, prices)
+    prices, charges = (
+        jnp.where(has_steps, _PRICE_OF_STEPS, 0),
+        _PRICE_OF_VARIANCE * samples.variance(members.fits),
+    )
+    if plain_procedure.value:
+        prices, charges = 0 * prices, 0 * charges
+    weights, status = stack(
+        errors, *lax.stop_gradient((samples.weights, samples.count, prices, charges))
+    )
     status = worst(status, jnp.where(weights > 0, members.status, 0))
     fits = jnp.sum(weights[:, None, None] * members.fits, axis=0)
     return fits, Stack(members._replace(fits=None), weights, samples.scores(errors), status)

@@ -60,6 +60,11 @@ class Samples(NamedTuple):
             return self.mean_loss(errors)
         return self.scoring.mean(errors, self.weights)
 
+    def variance(self, fits: Float[Array, "... samples n"]) -> Float[Array, "..."]:
+        """That of the mean of two complementary halves' fits, from their difference."""
+        gaps = fits[..., : self.pairs, :] - fits[..., self.pairs : -1, :]
+        return jnp.sum(self.weights * (gaps**2).mean(axis=-2), axis=-1) / 4
+
     def trust(self, errors: Float[Array, "samples n"]) -> Float[Array, ""]:
         """How far the halves can stand in for all the rows, from 0 to 1."""
         if plain_procedure.value:

@@ -27,10 +27,12 @@ def stack(
     weights: Float[Array, " n"],
     rows: Int[Array, ""],
     prices: Array,
+    charges: Array,
 ) -> tuple[Float[Array, " members"], Int[Array, ""]]:
     """Non-negative weights that sum to one, and a status.
 
-    The rows' `weights` sum to one. Each member has a price, in units of one row's noise.
+    The rows' `weights` sum to one. Each member has a price, in units of one row's noise, and a
+    charge, which is a mean square.
     """
     losses = jnp.sum(weights * errors**2, axis=1)
     best = jnp.argmin(losses)
@@ -44,7 +46,8 @@ def stack(
         2 * ((1 - _OWN_LOSS) * products + ridge * jnp.eye(len(losses), dtype=losses.dtype)),
         (1 - _OWN_LOSS) * linear
         + _OWN_LOSS * (losses - losses[best])
-        + noise * prices.astype(noise.dtype),
+        + noise * prices.astype(noise.dtype)
+        + charges,
         best,
     )
 

@@ -67,7 +67,9 @@ class _SplineShape(OnPoints):
         fit = self._problem(points, points.means(y)).solve(L, direction, start)
         return Solution(widened(fit.spline), fit.status), fit.spline(x, cells)
 
-    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
+    def _solver_on(
+        self, points: Points, means: Array, margin: Array | None = None, *, few: bool = False
+    ) -> Solver:
         problem = self._problem(points, means)
         return _solver_of(problem if margin is None else problem.with_margin(margin), stored=True)
 

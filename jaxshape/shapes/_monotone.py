@@ -169,10 +169,11 @@ class Monotone(OnPoints):
         shared = type(self).solve is Monotone.solve
         return (OnPoints if shared else AlongL).solver(self, design, y, weights)
 
-    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
+    def _solver_on(
+        self, points: Points, means: Array, margin: Array | None = None, *, few: bool = False
+    ) -> Solver:
         def step(_: None, L: Array, direction: Array) -> tuple[Solution, None]:
-            # Only `Auto` gives a margin, and its short climbs do not repay the larger kernel.
-            return _solve_on(points, means, L, direction, once=margin is not None), None
+            return _solve_on(points, means, L, direction, once=few), None
 
         return Solver(step, abreast=_ABREAST)
 

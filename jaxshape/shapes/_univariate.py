@@ -65,8 +65,13 @@ class OnPoints(Univariate, Term):
         return AlongL.landscape(self, trial)._replace(totals=totals, resolution=_SCORING_RESOLUTION)
 
     @abc.abstractmethod
-    def _solver_on(self, points: Points, means: Array, margin: Array | None = None) -> Solver:
-        """`solver`, given y's mean at each point. A spline takes `SplineProblem.with_margin`."""
+    def _solver_on(
+        self, points: Points, means: Array, margin: Array | None = None, *, few: bool = False
+    ) -> Solver:
+        """`solver`, given y's mean at each point. A spline takes `SplineProblem.with_margin`.
+
+        `few` says that the fits are too few to repay a kernel that takes longer to compile.
+        """
 
     @abc.abstractmethod
     def _evaluate_in(self, curve: PyTree, x: Array, cell: Array) -> Array:

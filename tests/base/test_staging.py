@@ -99,4 +99,4 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setitem(compiler_options._QUICK, "xla_no_such_option", True)
     known = compiler_options._known_options.__wrapped__()
     assert "xla_no_such_option" not in known
-    assert "xla_backend_optimization_level" in known
+    assert "xla_llvm_disable_expensive_passes" in known

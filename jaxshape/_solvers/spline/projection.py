@@ -42,6 +42,8 @@ HIGHEST_ORDER = 5
 # In float32, by order: the least width of k + 1 neighbours, as a share of what it would be if x
 # were evenly spaced. Errors over 1e-3 were seen on clusters from about a quarter of these down.
 _TIGHTEST = {2: 1e-11, 3: 2e-5, 4: 1e-4, 5: 1e-2}
+# A margin spans at most this multiple of what it would if x were evenly spaced.
+_WIDEST_MARGIN = 1.5
 
 
 def check_order(k: Any) -> None:
@@ -163,6 +165,7 @@ class SplineProblem(NamedTuple):
     def with_margin(self, share: Float[Array, ""]) -> Self:
         """The projection on a smaller cone: no knot is in this share of the points at each end.
 
+        In a sparse tail those points span too much of the curve, so there the margin is narrower.
         From order 3 on, knots also keep to a grid of a fifth of that width. The curve has no kinks
         to place, so it hardly changes, and the search takes a fraction of the rounds.
         """
@@ -171,6 +174,8 @@ class SplineProblem(NamedTuple):
         # The pieces on either side of a knot share k - 1 points.
         middle = row.astype(share.dtype) + (rows.k / 2 - 1)
         barred = jnp.minimum(middle, last - middle) < share * last
+        x, (low, high) = rows.x[(rows.k - 1) // 2 :][: len(row)], (rows.x[0], rows.x[-1])
+        barred &= jnp.minimum(x - low, high - x) <= _WIDEST_MARGIN * share * (high - low)
         problem = self._replace(trials=self.trials.barring(barred))
         return problem.on_grid(share * last / 5) if rows.k > 2 else problem
 
