@@ -124,6 +124,7 @@ CALLS = {
     "robust projection": (0, lambda x, y, w, key: js.project.isotonic(y, w, loss=js.Huber())),
     "newton": (0, under(js.Poisson(), js.Convex("convex"), L=1.0)),
     "local scoring": (0, under(js.Quantile(0.7), js.Categorical())),
+    "scored sum": (2, under(js.Poisson(), js.Additive([js.Monotone(), js.Categorical()]))),
     "monotone derivatives": (0, derivatives(js.Monotone())),
     "convex derivatives": (0, derivatives(js.Convex())),
     "additive derivatives": (2, derivatives(js.Additive())),

@@ -153,7 +153,7 @@ class _Blocks:
             right, done = state
             (L, slope, curvature), beside = self._close(right, own[right])
             self.kinks[done] = Kinks(ceiling, slope + 2 * curvature * (ceiling - L), curvature)
-            own[right] = -jnp.inf
+            own[right] = jnp.full_like(L, -jnp.inf)
             for gap, link in beside:
                 own[gap] = self.key(gap, link)
             return open_up_to(beside[0][0]), done + 1
