@@ -26,9 +26,7 @@ def _fit_real_data(picture: Path) -> None:
     curve = fit(dates, co2)
     print(curve)
 
-    figure, panels = _canvas.pyplot().subplots(
-        1, 3, figsize=(12, 3.4), width_ratios=(3, 3, 2), layout="constrained"
-    )
+    figure, panels = _canvas.pyplot().subplots(1, 3, figsize=(13, 3.4), layout="constrained")
     recent = dates.year >= 1998
     _plot_fits.fit(curve, dates, co2, panels[0]).set_title("js.fit(date, co2)")
     _plot_fits.fit(curve, dates[recent], co2[recent], panels[1]).set_title("its last four years")

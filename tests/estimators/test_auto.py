@@ -125,6 +125,14 @@ def test_the_polynomial_members_are_least_squares_on_each_sample(rng):
     assert set((in_order[:, :-2] + in_order[:, 1:-1] + in_order[:, 2:]).flat) == {1, 2}
 
 
+def test_the_variance_that_a_member_is_charged_for_is_that_of_its_fit(rng):
+    streams = jnp.arange(4, dtype=jnp.uint32)
+    samples = draw_samples(jnp.ones(50), jax.random.key(0), streams, js.Squared(), None)
+    train, ys = np.asarray(samples.train), rng.normal(size=(4000, 50))
+    means = np.repeat((ys @ train.T / train.sum(axis=1))[..., None], 50, axis=2)
+    assert_allclose(samples.variance(means).mean(), 1 / 50, rtol=0.05)
+
+
 def test_several_correlated_columns_give_a_sum(rng):
     x = rng.random((250, 3))
     x[:, 1] = (x[:, 0] + x[:, 1]) / 2
