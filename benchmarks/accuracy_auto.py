@@ -11,55 +11,10 @@ import jax
 import numpy as np
 
 import jaxshape as js
+from benchmarks.curves import DEVELOPMENT, TUNING
 from benchmarks.curves_in_r import POINTS, by_r
 
 SINGLE_SHAPES = [js.Monotone(), js.Convex(), js.KMonotone(3)]
-
-# Most of Auto's settings were chosen on these curves, and never on the paper's scenarios.
-DEVELOPMENT = {
-    "sine": lambda x: np.sin(5 * x),
-    "bump": lambda x: x + np.exp(-(((x - 0.6) / 0.06) ** 2)),
-    "chirp": lambda x: 0.6 * np.sin(14 * x**2),
-    "cusp": lambda x: np.abs(x - 0.4) ** 0.5,
-    "jumps both ways": lambda x: np.sin(3 * x) + 0.7 * (x > 0.3) - 0.9 * (x > 0.72),
-    "jump": lambda x: -(x**2) - 1.2 * (x > 0.55),
-    "line": lambda x: 1 + 0.8 * x,
-    "exponential": lambda x: np.exp(3 * x) / 10,
-    "kinks": lambda x: np.interp(x, [0, 0.2, 0.45, 0.8, 1], [0, 0.7, 0.5, 1.3, 0.6]),
-    "logistic": lambda x: 1 / (1 + np.exp(-25 * (x - 0.5))),
-    "hinge": lambda x: 2 * np.maximum(x - 0.35, 0) - 0.6 * x**2,
-    "sawtooth": lambda x: 0.5 * np.floor(5 * x) - 2 * x,
-    "hump": lambda x: np.exp(-((x - 0.4) ** 2) / 0.06),
-    "wave": lambda x: 0.5 * np.cos(11 * x + 1),
-    "logarithm": lambda x: 0.4 * np.log(x + 0.03),
-}
-
-# The price of a member's variance and the size of the fine grid were chosen on these instead.
-TUNING = {
-    "constant": lambda x: 0 * x + 1,
-    "slope": lambda x: -1.5 * x,
-    "parabola": lambda x: 3 * (x - 0.3) ** 2,
-    "gentle": lambda x: np.cos(2.5 * x),
-    "two waves": lambda x: 0.6 * np.sin(7 * x + 0.5) + 0.3 * np.cos(15 * x),
-    "quick": lambda x: 0.7 * np.sin(20 * x),
-    "damped": lambda x: 1.3 * np.exp(-3 * x) * np.cos(16 * x),
-    "runge": lambda x: 1 / (1 + 80 * (x - 0.45) ** 2),
-    "two peaks": lambda x: (
-        np.exp(-(((x - 0.25) / 0.12) ** 2)) - 0.7 * np.exp(-(((x - 0.7) / 0.05) ** 2))
-    ),
-    "sweep": lambda x: 0.7 * np.cos(4 / (x + 0.3)),
-    "arctan": lambda x: 0.4 * np.arctan(18 * (x - 0.35)),
-    "gompertz": lambda x: 1.2 * np.exp(-6 * np.exp(-7 * x)),
-    "root": lambda x: 1.2 * np.sqrt(x),
-    "decay": lambda x: np.exp(-6 * x),
-    "tent": lambda x: 1 - 2.2 * np.abs(x - 0.58),
-    "trapezium": lambda x: np.interp(x, [0, 0.15, 0.4, 0.7, 1], [0, 0, 1, 1, 0.2]),
-    "broken": lambda x: np.interp(x, [0, 0.28, 0.52, 0.77, 1], [0.2, 1, 0.1, 0.8, 0.5]),
-    "arches": lambda x: np.abs(np.sin(5.5 * x)),
-    "ramp": lambda x: np.clip(3 * (x - 0.3), 0, 1),
-    "steps": lambda x: 0.8 * (x > 0.37) + 0.5 * (x > 0.81) + 0.3 * x,
-    "cliff": lambda x: np.cos(4 * x) + 1.0 * (x > 0.6),
-}
 
 
 def show(*cells):
@@ -95,9 +50,9 @@ def scenarios():
 
 
 def against_mgcv(curves):
-    show("curve", "n = 200, 36 replications", "n = 2,000, 12 replications")
+    show("curve", "n = 200, 120 replications", "n = 2,000, 36 replications")
     for name, truth in curves.items():
-        errors = compare(truth, 200, 36, varied=True), compare(truth, 2000, 12, varied=True)
+        errors = compare(truth, 200, 120, varied=True), compare(truth, 2000, 36, varied=True)
         show(name, *(f"{ours / gam:.2f}" for gam, ours in errors))
 
 

@@ -13,16 +13,18 @@ import time
 from pathlib import Path
 
 # Each is a shape's name, the number of columns, and that of a table which was fitted before.
+# A fourth entry is the height of a jump, for which `Auto` compiles its projections of every order.
 CASES = {
     "the default fit": (None, 1, None),
     "additive, 3 columns": (None, 3, None),
     "the same, then 5 columns": (None, 5, 3),
     "`Auto`, 1 column": ("Auto", 1, None),
     "`Auto`, 3 columns": ("Auto", 3, None),
+    "`Auto`, 1 column with a jump": ("Auto", 1, None, 1),
 }
 
 
-def first_call(shape, columns, earlier):
+def first_call(shape, columns, earlier, jump=0):
     """Seconds, and the number of kernels ("fusions") that XLA compiled."""
     import jax
     import numpy as np
@@ -32,7 +34,7 @@ def first_call(shape, columns, earlier):
     def fit_and_predict(columns):
         rng = np.random.default_rng(0)
         x = rng.random((1000, columns))
-        y = np.sin(6 * x).sum(axis=1) + rng.normal(0, 0.1, 1000)
+        y = (np.sin(6 * x) + jump * (x > 0.5)).sum(axis=1) + rng.normal(0, 0.1, 1000)
         np.asarray(js.fit(x, y, shape and getattr(js, shape)())(x))
 
     def fusions():

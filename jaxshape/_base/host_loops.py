@@ -23,6 +23,8 @@ Compiler = Callable[[ClosedJaxpr, str], Step]
 MARK = "stage_"
 # One that is not worth optimising on few rows.
 MINOR_MARK = MARK + "minor_"
+# One that holds others, and is neither cut nor compiled until it first runs.
+LATE_MARK = MARK + "late_"
 # The primitives that are looked into for stages, and the parameter that holds each one's body.
 _BODIES = {
     "jit": "jaxpr",

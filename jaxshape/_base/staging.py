@@ -27,7 +27,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._base.compiler_options import FEW_ROWS, quick_options
 from jaxshape._base.dispatch import target
-from jaxshape._base.host_loops import MARK, MINOR_MARK, Step, cut
+from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
 from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scalar import named_as
@@ -65,6 +65,9 @@ class _Workshop:
         def function(*arrays: Any) -> Any:
             return jaxpr_as_fun(jaxpr)(*arrays)
 
+        if name.startswith(LATE_MARK):
+            plan = functools.cache(functools.partial(_cut_now, jaxpr, small=self.small))
+            return lambda arrays: plan()(arrays)
         program = _programs.get(id(jaxpr))
         if program is None:
             function.__name__ = name
@@ -78,6 +81,11 @@ class _Workshop:
             _programs[id(jaxpr)] = program
         self.begun.append(program)
         return program
+
+
+def _cut_now(jaxpr: ClosedJaxpr, *, small: bool) -> Step:
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return cut(jaxpr, _Workshop(threads, small).begin)
 
 
 class _Thread(threading.local):
@@ -158,6 +166,21 @@ def only_if(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
         return lax.fori_loop(np.int32(0), steps, lambda *_: function(), otherwise)
     with undivided():
         return lax.cond(condition, function, lambda: otherwise)
+
+
+def seldom(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
+    """As `only_if`, for a function that an eager call compiles when it is first needed."""
+    if _thread.workshop is None:
+        return lax.cond(condition, function, lambda: otherwise)
+
+    def late() -> T:
+        with undivided():
+            return function()
+
+    late.__name__ = LATE_MARK + "part"
+    return lax.fori_loop(
+        np.int32(0), condition.astype("int32"), lambda *_: jax.jit(late)(), otherwise
+    )
 
 
 @jax.tree_util.register_static

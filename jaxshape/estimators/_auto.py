@@ -131,14 +131,18 @@ class Auto(SelfTuning):
         terms, stacks = self._backfit(axes, x, y, samples)
         if len(x) > 1 and max(self.orders) > 1 and not plain_procedure.value:
             terms, share = toward_the_line(terms, x, y, samples)
-            stacks = stacks._replace(weights=(1 - share) * stacks.weights + share * self._line())
+            stacks = stacks._replace(
+                weights=(1 - share) * stacks.weights + share * self._line(),
+                optimism=(1 - share) * stacks.optimism,
+            )
         errors = y - terms.sum(axis=0)
         trust = samples.trust(errors)
-        curves = over_columns(lambda *own: _joined(*own, samples, trust, rows.weights), axes, terms)
+        curves = over_columns(
+            lambda *own: _joined(*own, samples, trust, rows.weights), axes, terms, stacks.optimism
+        )
 
-        members = stacks.members
-        Ls = times_two_to(members.L, rows.y_exponent - members.order * rows.x_exponent[:, None])
-        mixture = Mixture(members.order, members.direction, Ls, stacks.weights)
+        Ls = times_two_to(stacks.L, rows.y_exponent - stacks.order * rows.x_exponent[:, None])
+        mixture = Mixture(stacks.order, stacks.direction, Ls, stacks.weights)
         mixture, losses = jax.tree.map(
             lambda a: a[0] if len(x) == 1 else a, (mixture, stacks.losses)
         )
@@ -195,9 +199,15 @@ def _rough_terms(x: Float[Array, "d n"], y: Array, samples: Samples) -> Float[Ar
 
 @minor_stage
 def _joined(
-    axis: Axis, fits: Float[Array, "samples n"], samples: Samples, trust: Array, weights: Array
+    axis: Axis,
+    fits: Float[Array, "samples n"],
+    optimism: Float[Array, " n"],
+    samples: Samples,
+    trust: Array,
+    weights: Array,
 ) -> MonotoneCurve:
     """The centred curve through the rows' bagged values. It stands for hundreds of fits."""
+    fits += jnp.where(samples.train, 0, optimism[None])
     values, points = samples.bagged(fits, trust), Points.of(axis, weights)
     means = points.means(values - jnp.sum(samples.weights * values))
     rows = jnp.minimum(indices(padded_size(len(values))), points.count - 1)

@@ -7,7 +7,7 @@ fits whose k-th derivatives are at least `-L_j` has that shape too, at the mean 
 
 This is not the search of `Mean`, which goes on until one L is sharp, and so takes twice the fits
 (`benchmarks/searches.py`). The constants were set on the development curves of
-`benchmarks/accuracy_auto.py`.
+`benchmarks/curves.py`.
 """
 
 import math
@@ -53,7 +53,7 @@ class Members(NamedTuple):
     direction: Int[Array, " members"]
     L: Float[Array, " members"]
     status: Int[Array, " members"]
-    fits: Float[Array, "members samples n"] | None
+    fits: Float[Array, "members samples n"]
 
 
 class _Scale(NamedTuple):

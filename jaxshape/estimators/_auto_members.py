@@ -1,4 +1,4 @@
-"""One column's part of `Auto`: the members of every family, stacked by their held-out errors."""
+"""One column's part of `Auto`: projections stacked by their held-out errors, and smooth fits."""
 
 import functools
 from collections.abc import Callable
@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.dispatch import either, unless_on_tpu
-from jaxshape._base.floats import divide, from_limits, held_within
+from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_directions, over_folds
 from jaxshape._base.procedure import plain_procedure
-from jaxshape._base.staging import minor_stage
+from jaxshape._base.staging import minor_stage, seldom
 from jaxshape._base.status import worst
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.estimators._auto_climb import Column, Pace
 from jaxshape.estimators._auto_family import MEMBERS, Members, family
+from jaxshape.estimators._auto_polynomials import polynomials
 from jaxshape.estimators._auto_samples import Samples
+from jaxshape.estimators._auto_smooth import SMOOTH_ORDERS, Smooth, smooth_fits
 from jaxshape.selection._stacking import stack
 from jaxshape.shapes._k_monotone import KMonotone
 from jaxshape.shapes._monotone import Monotone
@@ -27,17 +30,21 @@ from jaxshape.shapes.protocols._typical_L import spreads
 # A staircase's held-out error varies most, so it must lead by this many rows' noise.
 _PRICE_OF_STEPS = 2
 # A member that varies much with its rows can be lucky on the held-out ones, so it is also charged
-# this share of its variance. That was set on the tuning curves of `benchmarks/accuracy_auto.py`.
+# this share of its variance. That was set on the tuning curves of `benchmarks/curves.py`.
 _PRICE_OF_VARIANCE = 0.75
 # On a GPU this many samples share their waits, unless they have more than so many rows in all.
 _ABREAST, _MOST_ROWS = 5, 2**17
 
 
 class Stack(NamedTuple):
-    members: Members  # without their fits
+    order: Int[Array, " members"]
+    direction: Int[Array, " members"]
+    L: Float[Array, " members"]
     weights: Float[Array, " members"]
     losses: Float[Array, " members"]
     status: Int[Array, ""]
+    # The smooth fits saw every row, so a half's fit at a held-out row has had this taken off.
+    optimism: Float[Array, " n"]
 
 
 def stack_column(
@@ -49,9 +56,40 @@ def stack_column(
 ) -> tuple[Float[Array, "samples n"], Stack]:
     """Each sample's stacked fit to its own target, at every row; and what the stack is made of."""
     column = _column(axis, x, targets, samples)
-    # The highest order takes longest to compile, so it starts first.
-    families = {k: _families(k, column, targets, samples) for k in reversed(orders)}
-    return _stacked(families, column, targets, samples)
+    steps, splines = orders[: int(1 in orders)], tuple(k for k in orders if k > 1)
+
+    def families_of(among: tuple[int, ...]) -> dict[int, Members]:
+        # The highest order takes longest to compile, so it starts first.
+        return {k: _families(k, column, targets, samples) for k in reversed(among)}
+
+    if plain_procedure.value or orders[0] not in SMOOTH_ORDERS:
+        return _stacked(families_of(orders), None, None, column, targets, samples)
+    smooth = smooth_fits(tuple(k for k in orders if k in SMOOTH_ORDERS), column, targets, samples)
+    if not (steps and splines):
+        return _stacked(families_of(orders), smooth, None, column, targets, samples)
+    families = families_of(steps)
+    wanted, blanks = _wanted(families[1], smooth, dict.fromkeys(splines), axis, targets, samples)
+    families |= seldom(wanted, lambda: families_of(splines), blanks)
+    return _stacked(families, smooth, wanted, column, targets, samples)
+
+
+@minor_stage
+def _wanted(
+    steps: Members,
+    smooth: Smooth,
+    orders: dict[int, None],
+    axis: Axis,
+    targets: Array,
+    samples: Samples,
+) -> tuple[Bool[Array, ""], dict[int, Members]]:
+    """Whether projections of these orders, which take most of the time, could get any weight.
+
+    Also their families if they are not fitted. `steps` are the families of order 1.
+    """
+    least = samples.mean_loss(samples.held_out(targets[None, None] - steps.fits)).min()
+    blank = jax.tree.map(jnp.zeros_like, steps)._replace(direction=steps.direction)
+    blanks = {k: blank._replace(order=blank.order + k) for k in orders}
+    return smooth.may_lose(least, axis, samples), blanks
 
 
 def _families(k: int, column: Column, targets: Array, samples: Samples) -> Members:
@@ -85,33 +123,61 @@ def _column(axis: Axis, x: Array, targets: Array, samples: Samples) -> Column:
 
 @minor_stage
 def _stacked(
-    families: dict[int, Members], column: Column, targets: Array, samples: Samples
+    families: dict[int, Members],
+    smooth: Smooth | None,
+    wanted: Bool[Array, ""] | None,
+    column: Column,
+    targets: Array,
+    samples: Samples,
 ) -> tuple[Array, Stack]:
+    members = _listed(families, wanted, column, targets, samples)
+    errors = lax.stop_gradient(samples.held_out(targets - members.fits))
+    has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
+    charges = jnp.zeros(len(errors), errors.dtype)
     if not plain_procedure.value:
-        polynomials = _polynomials(max(families), column, targets, samples)
-        families = {k: _led_by(polynomials[k - 1], own) for k, own in families.items()}
-    members = jax.tree.map(
+        noise = samples.mean_loss(errors).min() / samples.count.astype(errors.dtype)
+        charges = jnp.where(has_steps, _PRICE_OF_STEPS * noise, 0)
+        charges += _PRICE_OF_VARIANCE * samples.variance(members.fits)
+    weights, status = stack(errors, *lax.stop_gradient((samples.weights, samples.count, charges)))
+    fits, optimism = jnp.sum(weights[:, None, None] * members.fits, axis=0), 0 * errors[0]
+    statuses = jnp.append(jnp.where(weights > 0, members.status, 0), status)
+    L = members.L
+    if smooth is not None:
+        loss = samples.mean_loss(jnp.sum(weights[:, None] * errors, axis=0))
+        share = smooth.share_against(loss, jnp.sum(jnp.where(has_steps, weights, 0)), samples)
+        optimism = share * smooth.optimism
+        own = share * smooth.mean(smooth.fits)[None] - jnp.where(samples.train, 0, optimism[None])
+        fits = (1 - share) * fits + own
+        weights, L, errors = _with_smooth((1 - share) * weights, L, errors, share, smooth)
+    losses, status = samples.scores(errors), worst(statuses)
+    return fits, Stack(members.order, members.direction, L, weights, losses, status, optimism)
+
+
+def _listed(
+    families: dict[int, Members],
+    wanted: Bool[Array, ""] | None,
+    column: Column,
+    targets: Array,
+    samples: Samples,
+) -> Members:
+    """All the members, by order and direction. A family that was not `wanted` is its polynomial."""
+    if not plain_procedure.value:
+        fits = polynomials(max(families), column, targets, samples)
+        families = {
+            k: _led_by(fits[k - 1], own, wanted if k > 1 else None) for k, own in families.items()
+        }
+    return jax.tree.map(
         lambda *a: jnp.concatenate(a).reshape(-1, *a[0].shape[2:]),
         *(families[k] for k in sorted(families)),
     )
-    errors = lax.stop_gradient(samples.held_out(targets - members.fits))
-    has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
-    prices, charges = (
-        jnp.where(has_steps, _PRICE_OF_STEPS, 0),
-        _PRICE_OF_VARIANCE * samples.variance(members.fits),
-    )
-    if plain_procedure.value:
-        prices, charges = 0 * prices, 0 * charges
-    weights, status = stack(
-        errors, *lax.stop_gradient((samples.weights, samples.count, prices, charges))
-    )
-    status = worst(status, jnp.where(weights > 0, members.status, 0))
-    fits = jnp.sum(weights[:, None, None] * members.fits, axis=0)
-    return fits, Stack(members._replace(fits=None), weights, samples.scores(errors), status)
 
 
-def _led_by(polynomial: Float[Array, "samples n"], family: Members) -> Members:
+def _led_by(
+    polynomial: Float[Array, "samples n"], family: Members, wanted: Array | None
+) -> Members:
     """Both directions of a family, each with a first member whose k-th derivative is zero."""
+    if wanted is not None:
+        family = family._replace(fits=jnp.where(wanted, family.fits, polynomial[None, None]))
     first = jax.tree.map(lambda a: a[:, :1], family)
     first = first._replace(
         L=jnp.zeros_like(first.L),
@@ -121,32 +187,17 @@ def _led_by(polynomial: Float[Array, "samples n"], family: Members) -> Members:
     return jax.tree.map(lambda *a: jnp.concatenate(a, axis=1), first, family)
 
 
-class _Degree(NamedTuple):
-    lower: Float[Array, "samples n"]  # the orthonormal polynomial of the last degree
-    rough: Float[Array, "samples n"]  # one of the next degree
-    fit: Float[Array, "samples n"]
+def _with_smooth(
+    weights: Array, L: Array, errors: Float[Array, "members n"], share: Array, smooth: Smooth
+) -> tuple[Array, Array, Array]:
+    """The same, once the last member of each of the first families has taken in its smooth fit."""
 
+    def spread(own: Float[Array, "orders 2 ..."]) -> Float[Array, "members ..."]:
+        own = lax.stop_gradient(own.reshape(-1, *own.shape[2:]))
+        ends = MEMBERS - 1, len(weights) - MEMBERS * len(own), MEMBERS - 1
+        return lax.pad(own, np.zeros((), own.dtype), [ends] + [(0, 0, 0)] * (own.ndim - 1))
 
-def _polynomials(
-    count: int, column: Column, targets: Array, samples: Samples
-) -> Float[Array, "count samples n"]:
-    """Each sample's least-squares polynomials, from degree zero up, held flat beyond its data."""
-    first, last = column.points.x[:, :1], column.points.x[:, -1:]
-    x = lax.stop_gradient(divide(held_within(column.x[None], first, last) - first, last - first))
-    shares = jnp.where(samples.train, samples.weights, 0)
-    shares /= shares.sum(axis=1, keepdims=True)
-    least = from_limits(x.dtype, lambda limits: limits.eps**0.5)
-
-    def inner(a: Array, b: Array) -> Float[Array, "samples 1"]:
-        return jnp.sum(shares * a * b, axis=1, keepdims=True)
-
-    def raise_degree(state: _Degree, _: None) -> tuple[_Degree, Array]:
-        # Too few distinct x leave nothing of this degree, and then of any higher one.
-        size = inner(state.rough, state.rough)
-        own = jnp.where(size > least, state.rough * lax.rsqrt(jnp.maximum(size, least)), 0)
-        fit = state.fit + inner(own, targets - state.fit) * own
-        rough = (x - inner(x * own, own)) * own - inner(x * own, state.lower) * state.lower
-        return _Degree(own, rough, fit), fit
-
-    zeros = jnp.zeros_like(targets)
-    return lax.scan(raise_degree, _Degree(zeros, zeros + 1, zeros), None, count)[1]
+    added = share * spread(smooth.weights)
+    part = divide(added, weights + added)
+    errors += part[:, None] * (spread(smooth.errors) - errors)
+    return weights + added, L + part * (spread(smooth.L) - L), errors

@@ -11,7 +11,8 @@ import jaxshape as js
 from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._solvers.ties import sort_column
 from jaxshape.estimators._auto_line import toward_the_line
-from jaxshape.estimators._auto_members import _column, _polynomials
+from jaxshape.estimators._auto_members import _column
+from jaxshape.estimators._auto_polynomials import polynomials
 from jaxshape.estimators._auto_samples import draw_samples
 from jaxshape.selection._stacking import minimise_on_simplex
 from tests.contract import ShapeContract
@@ -106,15 +107,15 @@ def test_the_polynomial_members_are_least_squares_on_each_sample(rng):
     x, y, weights = rng.random(30).round(1), rng.normal(size=30), rng.uniform(0.5, 2, 30)
 
     @jax.jit
-    def polynomials(x):
+    def fitted(x):
         axis = sort_column(x, weights > 0)
         streams = jnp.arange(2, dtype=jnp.uint32)
         samples = draw_samples(weights, jax.random.key(0), streams, js.Squared(), axis.order)
         targets = jnp.tile(y, (5, 1))
-        return samples.train, _polynomials(5, _column(axis, x, targets, samples), targets, samples)
+        return samples.train, polynomials(5, _column(axis, x, targets, samples), targets, samples)
 
     for column in x, 1.0 * (x > 0.3):
-        trains, fits = jax.device_get(polynomials(column))
+        trains, fits = jax.device_get(fitted(column))
         for degree, (sample, train) in itertools.product(range(5), enumerate(trains)):
             own, most = column[train], len(np.unique(column[train])) - 1
             line = np.polyfit(own, y[train], min(degree, most), w=np.sqrt(weights[train]))

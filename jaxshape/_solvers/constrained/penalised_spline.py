@@ -111,7 +111,7 @@ class Smooth(NamedTuple):
         return self.spline(layout.x, layout.piece) + self.steps(jumps, len(layout.x))
 
 
-def _integrals(knots: Float[Array, " K+1"], x: Float[Array, " R"]) -> Float[Array, "K+1 R"]:
+def slope_integrals(knots: Float[Array, " K+1"], x: Float[Array, " R"]) -> Float[Array, "K+1 R"]:
     """What a unit slope at each knot adds to the value at x."""
     widths = jnp.diff(knots)[:, None]
     covered = jnp.clip((x - knots[:-1, None]) / widths, 0, 1)
@@ -156,7 +156,7 @@ def reduced(
     width = take(widths, piece)
     early, late = (width * (indices(PIECES + 1)[:, None] == piece + k) for k in (0, 1))
     bend, slope = (late - early) / 2, early + centre * (late - early)
-    value = _integrals(knots, take(knots, piece) + centre * width)
+    value = slope_integrals(knots, take(knots, piece) + centre * width)
     slopes = jnp.hstack([value + variance * bend, slope + skew * bend, bend])
     steps = jnp.vstack([jnp.ones(count, bool), first > jumps[:, None]]).astype(y.dtype)
     steps = jnp.pad(steps, [(0, 0), (0, 2 * count)])
@@ -231,7 +231,7 @@ class PenalisedSpline(NamedTuple):
             return solved(self)
         # A convex curve is highest at an end. A curve that bends has no jumps.
         knots = self.layout.knots
-        ends = jnp.vstack([jnp.ones(2, knots.dtype), _integrals(knots, knots[::PIECES])])
+        ends = jnp.vstack([jnp.ones(2, knots.dtype), slope_integrals(knots, knots[::PIECES])])
 
         def refit(pins: Array, targets: Array, _: Smooth) -> tuple[Array, Smooth]:
             fit = solved(self._replace(system=self.system.stacked(System(ends, targets, pins))))
@@ -261,7 +261,7 @@ class PenalisedSpline(NamedTuple):
             unknowns[1 : -PIECES - 1],
             unknowns[-PIECES - 1 :],
         )
-        values = unknowns[0] + jnp.sum(_integrals(knots, knots) * slopes[:, None], axis=0)
+        values = unknowns[0] + jnp.sum(slope_integrals(knots, knots) * slopes[:, None], axis=0)
         return Smooth(Quadratics(knots, values, slopes), heights, jnp.asarray(converged))
 
     def _signs(self, constraint: Constraint) -> tuple[Float[Array, " P"], Bool[Array, " P"]]:

@@ -1,0 +1,123 @@
+"""The posterior over priors and amplitudes, by Laplace's approximation about each likeliest curve.
+
+At a large amplitude the exponential is nearly linear, and one Gauss-Newton step finds the curve.
+From there the amplitude is lowered through a fixed grid, with two steps at each value. So no loop
+has an unknown length, and the cost does not depend on the number of rows. Every iterate has its
+prior's shape, whether or not it has converged.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxshape._base.scalar import at
+from jaxshape._base.scans import indices
+from jaxshape._solvers.constrained.penalised_spline import PIECES
+from jaxshape._solvers.posterior.design import Design, product, slopes_from
+from jaxshape._solvers.posterior.priors import NODES, RANK, Prior
+
+# A curve's prior standard deviation about its line, over that of the unpenalised spline.
+AMPLITUDES = np.geomspace(10, 0.13, 9)
+_STEPS = 2
+# The shares of a step that are tried.
+_LENGTHS = np.array([1.4, 1, 0.7, 0.45, 0.25, 0.1, 0.02, 0])
+# Moves and exponents are kept within these, so that a trial's cost is finite in float32.
+_LONGEST_MOVE, _LARGEST_EXPONENT = 1e4, 15
+# The logarithm of the evidence of a curve whose last step was lost to rounding.
+_UNSOUND = -1e6
+
+
+class Modes(NamedTuple):
+    """The likeliest curve of each prior at each amplitude."""
+
+    slopes: Float[Array, "priors amplitudes K+1"]  # before the best tilt is added
+    evidence: Float[Array, "priors amplitudes"]  # its logarithm, less that of a line
+    freedom: Float[Array, "priors amplitudes"]  # the effective coefficients, beside the line's
+
+
+class _Iterate(NamedTuple):
+    variables: Float[Array, " RANK"]
+    derivative: Float[Array, " NODES"]  # u
+    growth: Float[Array, " NODES"]  # the exponential in it
+    grown: Float[Array, " NODES"]  # that, times what multiplies it
+    cost: Float[Array, ""]  # the mean squared residual, plus the prior's penalty
+
+
+def _solved(hessian: Float[Array, "r r"], right: Float[Array, " r"]) -> tuple[Array, Array, Array]:
+    """For `I + hessian`: the solution, the log determinant, and the trace of the inverse."""
+    table = jnp.hstack([hessian + jnp.eye(RANK, dtype=right.dtype), right[:, None]])
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, determinant = state
+        row, own = at(table, k), indices(RANK + 1) == k
+        # No pivot is below one, except by rounding.
+        pivot, row = jnp.maximum(at(row, k), 1), jnp.where(own, -1, row)
+        kept = jnp.where(own[:-1, None] | own[None], 0, table)
+        return kept - row[:-1, None] * (row / pivot)[None], determinant + jnp.log(pivot)
+
+    start = table, jnp.zeros((), right.dtype)
+    table, determinant = lax.fori_loop(np.int32(0), np.int32(RANK), sweep, start)
+    return table[:, -1], determinant, -table[np.arange(RANK), np.arange(RANK)].sum()
+
+
+def _path(
+    design: Design, rows: Array, bound: Array, maps: Array, matrix: Array, unit: Array
+) -> tuple[Array, Array, Array]:
+    """One prior's `Modes`, with its own derivative, which `matrix` takes to the design's rows."""
+    spare, about_line = jnp.maximum(rows - 2, 1), design.rest + jnp.sum(design.target**2)
+    schedule = np.append(AMPLITUDES[0], np.repeat(AMPLITUDES, _STEPS)).astype(unit.dtype)
+    sizes = schedule * unit * jnp.sqrt(jnp.sum(design.target**2) + design.rest / rows)
+
+    def step(last: _Iterate, size: Array) -> tuple[_Iterate, tuple[Array, ...]]:
+        variance = last.cost / spare
+        change = last.grown[:, None] * maps[0] + last.growth[:, None] * maps[1] + maps[2]
+        columns = size * product(matrix, jnp.hstack([change, last.derivative[:, None]]))
+        columns -= jnp.where(indices(RANK + 1)[None] == RANK, design.target[:, None], 0)
+        table = product(columns.T, columns) / variance
+        move, determinant, trace = _solved(table[:-1, :-1], -table[-1, :-1] - last.variables)
+        # With almost no noise, float32 can lose a step. Then the last curve stays.
+        move = jnp.where(jnp.abs(move) < _LONGEST_MOVE, move, 0)
+
+        trials = last.variables[None] + _LENGTHS.astype(move.dtype)[:, None] * move[None]
+        exponent, factor, shift = jnp.split(product(trials, maps.reshape(-1, RANK).T), 3, axis=1)
+        growth = jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
+        grown = (bound[None] + factor) * growth
+        derivatives = grown - bound[None] + shift
+        residuals = design.target[None] - size * product(derivatives, matrix.T)
+        costs = design.rest + jnp.sum(residuals**2, axis=1) + variance * jnp.sum(trials**2, axis=1)
+        best = at(_Iterate(trials, derivatives, growth, grown, costs), jnp.argmin(costs))
+        return best, (best.derivative, best.cost, determinant, trace)
+
+    start = _Iterate(jnp.zeros(RANK, unit.dtype), 0 * bound, 0 * bound + 1, bound, about_line)
+    found = lax.scan(jax.checkpoint(step, prevent_cse=False), start, sizes)[1]
+    sizes, derivatives, costs, determinants, traces = (a[_STEPS::_STEPS] for a in (sizes, *found))
+    evidence = -(spare * jnp.log(costs / about_line) + determinants) / 2
+    sound = jnp.isfinite(evidence + traces)
+    freedom = jnp.where(sound, jnp.clip(RANK - traces, 0, RANK), 0)
+    return sizes[:, None] * derivatives, jnp.where(sound, evidence, _UNSOUND), freedom
+
+
+def _unit(prior: Prior) -> float:
+    """The amplitude at which the linearised curve has a variance of one, on an even design."""
+    change = prior.bound[:, None] * prior.exponent + prior.factor + prior.shift
+    curves = change[: NODES - prior.order]
+    for _ in range(prior.order):
+        curves = np.pad(curves.cumsum(axis=0), [(1, 0), (0, 0)]) / PIECES
+    return float(np.sqrt(NODES / np.linalg.lstsq(np.vander(np.arange(NODES), 2), curves)[1].sum()))
+
+
+def modes(design: Design, priors: list[Prior], rows: Array) -> Modes:
+    dtype = design.target.dtype
+    bounds = jnp.asarray(np.array([prior.bound for prior in priors], dtype))
+    maps = jnp.asarray(np.array([(p.exponent, p.factor, p.shift) for p in priors], dtype))
+    units = jnp.asarray(np.array([_unit(prior) for prior in priors], dtype))
+    slopes = jnp.stack([slopes_from(prior.order, design.knots) for prior in priors])
+    matrices = jnp.einsum("rs,psu->pru", design.matrix, slopes, precision="highest")
+    path = functools.partial(_path, design, rows)
+    derivatives, evidence, freedom = jax.vmap(path)(bounds, maps, matrices, units)
+    return Modes(product(derivatives, slopes.swapaxes(1, 2)), evidence, freedom)
