@@ -69,6 +69,8 @@ TUNING = {
     "fast": lambda x: 0.6 * np.sin(45 * x),
     "faster": lambda x: 0.6 * np.sin(80 * x),
     "needle": lambda x: x + 1.2 * np.exp(-(((x - 0.3) / 0.015) ** 2)),
+    "sharp vee": lambda x: 8 * np.abs(x - 0.41),
+    "ripple": lambda x: np.sin(5 * x) + 0.07 * np.sin(100 * x),
     "small step": lambda x: np.sin(3 * x) + 0.4 * (x > 0.45),
     "plateau": lambda x: x - 0.8 * (x > 0.25) + 0.8 * (x > 0.66),
     "teeth": lambda x: 1.5 * x - 0.6 * np.floor(4 * x),

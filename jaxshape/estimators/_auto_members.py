@@ -21,7 +21,7 @@ from jaxshape.estimators._auto_climb import Column, Pace
 from jaxshape.estimators._auto_family import MEMBERS, Members, family
 from jaxshape.estimators._auto_polynomials import polynomials
 from jaxshape.estimators._auto_samples import Samples
-from jaxshape.estimators._auto_smooth import SMOOTH_ORDERS, Smooth, smooth_fits
+from jaxshape.estimators._auto_smooth import SMOOTH_ORDERS, Smooth, SmoothFamilies, smooth_fits
 from jaxshape.selection._stacking import stack
 from jaxshape.shapes._k_monotone import KMonotone
 from jaxshape.shapes._monotone import Monotone
@@ -146,9 +146,9 @@ def _stacked(
         loss = samples.mean_loss(jnp.sum(weights[:, None] * errors, axis=0))
         share = smooth.share_against(loss, jnp.sum(jnp.where(has_steps, weights, 0)), samples)
         optimism = share * smooth.optimism
-        own = share * smooth.mean(smooth.fits)[None] - jnp.where(samples.train, 0, optimism[None])
+        own = share * smooth.fit[None] - jnp.where(samples.train, 0, optimism[None])
         fits = (1 - share) * fits + own
-        weights, L, errors = _with_smooth((1 - share) * weights, L, errors, share, smooth)
+        weights, L, errors = _with_smooth((1 - share) * weights, L, errors, share, smooth.families)
     losses, status = samples.scores(errors), worst(statuses)
     return fits, Stack(members.order, members.direction, L, weights, losses, status, optimism)
 
@@ -188,7 +188,11 @@ def _led_by(
 
 
 def _with_smooth(
-    weights: Array, L: Array, errors: Float[Array, "members n"], share: Array, smooth: Smooth
+    weights: Array,
+    L: Array,
+    errors: Float[Array, "members n"],
+    share: Array,
+    smooth: SmoothFamilies,
 ) -> tuple[Array, Array, Array]:
     """The same, once the last member of each of the first families has taken in its smooth fit."""
 

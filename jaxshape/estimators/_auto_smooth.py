@@ -4,6 +4,7 @@ They are weighed against one another by their evidence, which varies far less th
 does. So they need no halves, and are fitted once, to all the rows.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import cumsum, indices, take
 from jaxshape._base.staging import minor_stage, stage
 from jaxshape._solvers.constrained.penalised_spline import Layout, unit_range
-from jaxshape._solvers.posterior.design import Design, evened
+from jaxshape._solvers.posterior.design import Design, evened, product
 from jaxshape._solvers.posterior.gauss_newton import Modes, modes
 from jaxshape._solvers.posterior.priors import Prior, priors
 from jaxshape._solvers.ties import Axis
@@ -33,48 +34,54 @@ _CONSTANT_ODDS = -2.5
 _MOST_LEVERAGE = 0.9
 # Weights below this are too small to divide by.
 _NEGLIGIBLE = 1e-12
-# The projections get half the weight where they lead by this deviance, or by the second if they are
-# staircases, which no smooth fit can follow. Their odds grow by a factor of e with each further
-# lead of the third. All were set on the tuning curves of `benchmarks/curves.py`.
-_EVEN_LEAD, _EVEN_LEAD_OF_STEPS, _SCALE = 18, 6, 3
+# The rest were set on the tuning curves of `benchmarks/curves.py`. The projections get half the
+# weight where they lead by the first deviance on the first number of rows, or the second on the
+# second. Their odds grow by a factor of e with each further lead of `_SCALE`.
+_EVEN_LEADS, _ROWS, _SCALE = (18, 10), (200, 2000), 3
+# Staircases, which no smooth fit can follow, need only this lead.
+_EVEN_LEAD_OF_STEPS = 6
 # Projections of higher orders are worth trying if one of order 1 has this lead, if the errors have
-# a pattern of so many standard deviations, or if the smooth fits use so many coefficients that
-# their knots may be too few.
-_PROMISING_LEAD, _LEAST_PATTERN, _MOST_FREEDOM = 4, 2, 18
+# a pattern of so many standard deviations, or if the fixed knots may cost this much deviance.
+_PROMISING_LEAD, _LEAST_PATTERN, _MOST_COARSENESS = 4, 2, 4
 
 
-class Smooth(NamedTuple):
+class SmoothFamilies(NamedTuple):
     """For each order and direction, the mean of the smooth fits that belong there."""
 
     weights: Float[Array, "orders 2"]  # summing to one
     L: Float[Array, "orders 2"]
-    fits: Float[Array, "orders 2 n"]
-    # Each row's leave-one-out error, by the leverage of the whole mean.
     errors: Float[Array, "orders 2 n"]
-    optimism: Float[Array, " n"]  # the mean's leave-one-out error, less its residual
-    freedom: Float[Array, ""]
 
-    def mean(self, values: Float[Array, "orders 2 n"]) -> Float[Array, " n"]:
-        return jnp.sum(self.weights[..., None] * values, axis=(0, 1))
+
+class Smooth(NamedTuple):
+    """The mean of all the smooth fits."""
+
+    fit: Float[Array, " n"]
+    errors: Float[Array, " n"]  # as if each row had been left out, by an estimate of its leverage
+    optimism: Float[Array, " n"]  # those, less the residuals
+    loss: Float[Array, ""]  # to set against a held-out loss of the halves
+    coarseness: Float[Array, ""]  # about the deviance that knots in better places would save
+    families: SmoothFamilies
 
     def share_against(self, loss: Array, steps: Array, samples: Samples) -> Float[Array, ""]:
-        """The weight of the mean beside a fit with this held-out loss and share of staircases."""
-        even = _EVEN_LEAD + steps * (_EVEN_LEAD_OF_STEPS - _EVEN_LEAD)
+        """Its weight beside a fit with this held-out loss, and this share of staircases."""
+        place = jnp.log(samples.count.astype(loss.dtype) / _ROWS[0]) / math.log(_ROWS[1] / _ROWS[0])
+        even = _EVEN_LEADS[0] + (_EVEN_LEADS[1] - _EVEN_LEADS[0]) * jnp.clip(place, 0, 1)
+        even += steps * (_EVEN_LEAD_OF_STEPS - even)
         return jax.nn.sigmoid((even - self._lead_of(loss, samples)) / _SCALE)
 
     def may_lose(self, loss: Array, axis: Axis, samples: Samples) -> Bool[Array, ""]:
         """Whether a projection of a higher order might win, if one of order 1 has this loss."""
-        errors = lax.stop_gradient(self.mean(self.errors) * jnp.sqrt(samples.weights))
+        errors = lax.stop_gradient(self.errors * jnp.sqrt(samples.weights))
         patterned = _pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
         promising = self._lead_of(loss, samples) > _PROMISING_LEAD
-        return patterned | promising | (self.freedom > _MOST_FREEDOM)
+        return patterned | promising | (self.coarseness > _MOST_COARSENESS)
 
     def _lead_of(self, loss: Array, samples: Samples) -> Float[Array, ""]:
-        own = samples.mean_loss(self.mean(self.errors))
         # In standard units, fits that are exact to three quarters of the digits are equally good.
         tiny = from_limits(loss.dtype, lambda limits: limits.eps**1.5)
         return lax.stop_gradient(
-            samples.count.astype(loss.dtype) * jnp.log((own + tiny) / (loss + tiny))
+            samples.count.astype(loss.dtype) * jnp.log((self.loss + tiny) / (loss + tiny))
         )
 
 
@@ -132,34 +139,51 @@ def _averaged(
     target: Array,
     samples: Samples,
 ) -> Smooth:
-    rows, own = samples.count.astype(x.dtype), orders.priors()
-    weights, slopes, freedom = _posterior(design, found, own, rows)
-    order = np.array([orders[0]] * 2 + [_order_of(prior) for prior in own])
-    tilts = design.best_tilts(slopes) * (np.arange(len(order)) > 0).astype(x.dtype)
+    rows = samples.count.astype(x.dtype)
+    weights, curved, freedom = _posterior(design, found, orders.priors(), rows)
+    slopes = curved + design.best_tilts(curved).at[0].set(0)[:, None]
+    fits = design.values(slopes, x)
+    mean = jnp.sum(weights[:, None] * fits, axis=0)
+    precision = rows / (samples.mean_loss(target - mean) + design.rest / rows)
 
-    # Each fit counts for the direction in which it needs the smaller L.
-    bends = jnp.pad(jnp.diff(slopes) / jnp.diff(design.knots)[None], [(0, 0), (0, 1)], "edge")
-    slopes += tilts[:, None]
-    derivatives = lax.stop_gradient(jnp.where(order[:, None] == 1, slopes, bends))
-    Ls = jnp.stack([-derivatives.min(axis=1), derivatives.max(axis=1)])
-    sides = (1 + jnp.sign(Ls[::-1] - Ls)) / 2
-    shares = jnp.where(np.equal.outer(orders, order)[:, None], (sides * weights[None])[None], 0)
-    totals = shares.sum(axis=2)
-    shares = divide(shares, totals[..., None] * (totals[..., None] > _NEGLIGIBLE))
-
-    span = lax.stop_gradient(column.points.x[-1, -1] - column.points.x[-1, 0])
-    L = divide(jnp.sum(shares * Ls[None], axis=2), jnp.stack([span**k for k in orders])[:, None])
-    means = jnp.sum(shares[..., None] * slopes[None, None], axis=2)
-    fits = design.values(means.reshape(totals.size, -1), x).reshape(*totals.shape, -1)
-    mean = jnp.sum(totals[..., None] * fits, axis=(0, 1))
     # By Tweedie's formula, doubt about which fit is right adds to a row's leverage.
-    doubt = jnp.sum(weights[:, None] * (design.values(slopes, x) - mean[None]) ** 2, axis=0)
-    doubt *= rows / (samples.mean_loss(target - mean) + design.rest / rows)
+    doubt = precision * jnp.sum(weights[:, None] * (fits - mean[None]) ** 2, axis=0)
     leverage = samples.weights * (1 + (1 - weights[0]) * design.standard(x) ** 2 + freedom + doubt)
-    kept = lax.stop_gradient(1 - jnp.minimum(leverage, _MOST_LEVERAGE))
-    residuals = target[None, None] - fits
-    optimism = (target - mean) * (1 / kept - 1)
-    return Smooth(totals, L, fits, residuals / kept[None, None], optimism, freedom)
+    inflation = lax.stop_gradient(1 / (1 - jnp.minimum(leverage, _MOST_LEVERAGE)))
+    errors = inflation[None] * (target[None] - fits)
+
+    shares, Ls = _by_family(orders, design.knots, *lax.stop_gradient((weights, curved, slopes)))
+    span = lax.stop_gradient(column.points.x[-1, -1] - column.points.x[-1, 0])
+    totals = shares.sum(axis=2)
+    shares = divide(shares, jnp.where(totals > _NEGLIGIBLE, totals, 0)[..., None])
+    L = divide(jnp.sum(shares * Ls[None], axis=2), jnp.stack([span**k for k in orders])[:, None])
+    families = SmoothFamilies(totals, L, product(shares, errors))
+    coarseness = precision * design.coarseness(jnp.sum(weights[:, None] * curved, axis=0))
+    own, optimism = inflation * (target - mean), (inflation - 1) * (target - mean)
+    # With little noise, the ends are most of a projection's held-out loss. So they count here too.
+    loss = samples.mean_loss(own + _lost_at_the_ends(mean, column, samples))
+    return Smooth(mean, own, optimism, loss, coarseness, families)
+
+
+def _lost_at_the_ends(fit: Float[Array, " n"], column: Column, samples: Samples) -> Array:
+    """What a row's held-out error gains because each half's fit is flat beyond its own rows."""
+    x, ends = column.x[None], column.points.x[:, np.array([0, -1])]
+    first, last = take(fit, jnp.argmax(x[None] == ends.T[..., None], axis=2))[..., None]
+    beyond = jnp.where(x < ends[:, :1], first, jnp.where(x > ends[:, 1:], last, fit[None]))
+    return samples.held_out(fit[None] - beyond)
+
+
+def _by_family(
+    orders: _Orders, knots: Array, weights: Array, curved: Array, slopes: Float[Array, "fits K+1"]
+) -> tuple[Float[Array, "orders 2 fits"], Float[Array, "2 fits"]]:
+    """The fits' weights, each in the direction where its L is smaller; and its L in both."""
+    order = np.array([orders[0]] * 2 + [_order_of(prior) for prior in orders.priors()])
+    # Without the tilt, a line's bend is exactly zero, and so it counts for both directions.
+    bends = jnp.pad(jnp.diff(curved) / jnp.diff(knots)[None], [(0, 0), (0, 1)], "edge")
+    derivatives = jnp.where(order[:, None] == 1, slopes, bends)
+    Ls = jnp.stack([-derivatives.min(axis=1), derivatives.max(axis=1)])
+    shares = weights[None] * (1 + jnp.sign(Ls[::-1] - Ls)) / 2
+    return jnp.where(np.equal.outer(orders, order)[:, None], shares[None], 0), Ls
 
 
 def _posterior(

@@ -9,7 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxshape._base import compiler_options, host_loops
-from jaxshape._base.staging import as_stage, can_be_staged, in_stages, minor_stage, stage
+from jaxshape._base.staging import as_stage, can_be_staged, in_stages, minor_stage, seldom, stage
 from tests.compiled import compilations
 
 
@@ -61,6 +61,21 @@ def test_a_stage_serves_every_length_of_the_loop_around_it(rng):
     with compilations() as programs:
         run(rng.random((3, 4)), 0.5)
     assert programs == []
+
+
+def test_what_is_seldom_needed_is_compiled_when_it_first_is():
+    jax.clear_caches()
+
+    def function(row):
+        return seldom(total(row) > 0, lambda: halve(row)[0], row)
+
+    run, counts = in_stages(function), []
+    for value, expected in (-2.0, -2), (2.0, 1), (4.0, 2):
+        with compilations() as programs:
+            assert_allclose(run(np.full(3, value)), expected)
+        counts.append(sum("halve" in name for name in programs))
+    assert counts == [0, 1, 0]
+    assert_allclose(jax.vmap(run)(np.array([[-2.0], [2.0]])), [[-2], [1]])
 
 
 def test_effects_happen_though_their_results_are_unused():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import make_smoothing_spline
 from scipy.optimize import minimize
 
 import jaxshape as js
@@ -65,7 +66,8 @@ def test_it_leans_on_the_shape_that_suits_the_curve(rng):
     )
     order, direction, _, weight = jump.mixture
     assert weight[(order == 1) & (direction == -1)].sum() > 0.8
-    assert smooth.mixture.weight[order > 1].sum() > 0.6
+    # The members that take in the smooth fits are the last of orders 1 and 2.
+    assert smooth.mixture.weight[2:12:3].sum() > 0.9
     assert weight.min() >= 0
     assert_allclose(weight.sum(), 1)
     assert np.mean((smooth(T) - np.sin(5 * T)) ** 2) < 2e-4
@@ -101,6 +103,79 @@ def test_a_parabola_is_fitted_nearly_as_well_as_by_least_squares(rng):
         errors.append([np.mean((fit - T**2) ** 2) for fit in fits])
     ours, theirs = np.mean(errors, axis=0)
     assert ours < 1.5 * theirs
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [lambda x: np.cos(9 * x), lambda x: np.tanh(15 * (x - 0.6)), lambda x: np.abs(3 * x - 1)],
+    ids=["wave", "rise", "kink"],
+)
+def test_on_a_continuous_curve_it_beats_a_smoothing_spline(rng, truth):
+    errors = []
+    for _ in range(10):
+        x = np.sort(rng.random(1000))
+        y = truth(x) + 0.1 * rng.normal(size=1000)
+        # The penalty is the best of these for each data set, which no user could know.
+        splines = (make_smoothing_spline(x, y, lam=lam)(T) for lam in np.geomspace(1e-5, 1e-2, 7))
+        fits = np.array([js.fit(x, y, js.Auto())(T), *splines])
+        ours, *theirs = np.mean((fits - truth(T)) ** 2, axis=1)
+        errors.append([ours, min(theirs)])
+    assert np.divide(*np.mean(errors, axis=0)) < 1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_members_bound_the_slope_of_a_smooth_fit(rng, sign):
+    x = 5 * rng.random(1000)
+    fit = js.fit(x, sign * (np.tanh(2 * x - 5) - x / 2) + rng.normal(0, 0.1, 1000), js.Auto((1,)))
+    _, direction, L, weight = map(np.asarray, fit.mixture)
+    assert weight[direction == sign].sum() > 0.99
+    assert_allclose(fit.L, 0.5, atol=0.1)
+    grid = np.linspace(0.1, 4.9, 100)
+    assert np.min(sign * np.diff(fit(grid)) / np.diff(grid)) > -np.sum(weight * L) - 0.01
+
+
+def test_higher_orders_are_projected_only_where_the_smooth_fits_fall_short(rng):
+    x, noise = rng.random(1000), 0.05 * rng.normal(size=1000)
+    plain, kinked = (js.fit(x, y + noise, js.Auto()) for y in (x**2, 20 * np.abs(x - 0.41)))
+    assert not np.any(plain.mixture.L[12:])
+    assert np.any(kinked.mixture.L[12:])
+    # Five coefficients, with a kink between the smooth fits' knots.
+    assert np.sum((kinked(x) - 20 * np.abs(x - 0.41)) ** 2) < 25 * 0.05**2
+
+
+def test_the_held_out_loss_of_a_smooth_fit_is_near_that_of_leaving_each_row_out(rng):
+    x, shape, losses = np.linspace(0, 1, 40), js.Auto((1,)), []
+    for y in np.sin(7 * x) + 0.3 * rng.normal(size=(4, 40)):
+        left_out = np.array([js.fit(x, y, shape, weights=1.0 * (x != own))(own) for own in x])
+        fit = js.fit(x, y, shape, weights=np.ones(40))
+        losses.append(
+            [fit.selection.loss, *np.mean((y - np.array([left_out, fit(x)])) ** 2, axis=1)]
+        )
+    reported, expected, own = np.mean(losses, axis=0)
+    assert_allclose(reported, expected, rtol=0.15)
+    assert own < 0.8 * reported
+
+
+@pytest.mark.slow
+def test_a_smooth_fit_has_the_derivative_of_finite_differences(rng):
+    x, change = rng.random(100), rng.normal(size=100)
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=100)
+
+    def value(y):
+        return js.fit(x, y, js.Auto((1,), repeats=1))(0.3)
+
+    expected = (value(y + 1e-6 * change) - value(y - 1e-6 * change)) / 2e-6
+    assert_allclose(jax.grad(value)(y) @ change, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 0.1])
+def test_float32_is_as_good_as_float64_at_any_noise(rng, noise):
+    x = rng.random(1000)
+    y = np.exp(3 * x) + noise * rng.normal(size=1000)
+    with jax.enable_x64(False):
+        fit = js.fit(x, y, js.Auto())
+        assert fit.status == js.Status.OK
+        assert np.sqrt(np.mean((fit(T) - np.exp(3 * T)) ** 2)) < 0.15 * noise + 1e-3
 
 
 def test_the_polynomial_members_are_least_squares_on_each_sample(rng):

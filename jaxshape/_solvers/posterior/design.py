@@ -21,6 +21,8 @@ from jaxshape._solvers.posterior.priors import NODES
 # The priors are stationary from knot to knot, so the pieces' widths must not jitter. They are
 # smoothed over about this many pieces.
 _BLUR = 5
+# At a kink, the mean square in `coarseness` is about this many times that of the spline's error.
+_KINK_RATIO = 45
 
 
 def evened(knots: Float[Array, " K+1"]) -> Float[Array, " K+1"]:
@@ -94,6 +96,10 @@ class Design(NamedTuple):
     def standard(self, x: Array) -> Array:
         """x less its mean, over its standard deviation."""
         return divide(x - self.x_parts[0], self.x_parts[1])
+
+    def coarseness(self, slopes: Float[Array, " K+1"]) -> Float[Array, ""]:
+        """About the mean square by which it misses a curve with a kink wherever its bend jumps."""
+        return jnp.mean((jnp.diff(self.knots)[1:] * jnp.diff(slopes, 2)) ** 2) / _KINK_RATIO
 
     def best_tilts(self, slopes: Float[Array, "curves K+1"]) -> Float[Array, " curves"]:
         """What to add to all of each curve's slopes."""
