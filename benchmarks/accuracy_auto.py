@@ -46,14 +46,14 @@ def scenarios():
     for k, n in itertools.product(range(1, 5), (200, 2000)):
         truth = getattr(js.scenarios, f"univariate{k}")().truth
         gam, ours, *singles = compare(lambda x, f=truth: np.asarray(f(x)), n, 40, SINGLE_SHAPES)
-        show(str(k), f"{n:,}", f"{ours:.2e}", f"{ours / gam:.2f}", f"{ours / min(singles):.2f}")
+        show(str(k), f"{n:,}", f"{ours:.2e}", f"{ours / gam:.3f}", f"{ours / min(singles):.2f}")
 
 
 def against_mgcv(curves):
     show("curve", "n = 200, 120 replications", "n = 2,000, 36 replications")
     for name, truth in curves.items():
         errors = compare(truth, 200, 120, varied=True), compare(truth, 2000, 36, varied=True)
-        show(name, *(f"{ours / gam:.2f}" for gam, ours in errors))
+        show(name, *(f"{ours / gam:.3f}" for gam, ours in errors))
 
 
 def data_sets():
