@@ -1,4 +1,4 @@
-"""Options with which XLA compiles a small eager call sooner. They hold for one program only."""
+"""Options with which XLA compiles an eager call. They hold for one program only."""
 
 import functools
 from typing import Any
@@ -26,6 +26,13 @@ def quick_options(*, optimised: bool) -> dict[str, Any]:
     if optimised and not jax.config.values["jax_disable_most_optimizations"]:
         return _known_options()
     return _known_options() | {"xla_backend_optimization_level": 0}
+
+
+@functools.cache
+def wide_options() -> dict[str, Any]:
+    """XLA keeps to vectors of 256 bits, unless it is told to use all that the processor has."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    return options if _accepts(options) else {}
 
 
 @functools.cache

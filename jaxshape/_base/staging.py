@@ -25,7 +25,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxshape._base.compiler_options import FEW_ROWS, quick_options
+from jaxshape._base.compiler_options import FEW_ROWS, quick_options, wide_options
 from jaxshape._base.dispatch import target
 from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
 from jaxshape._base.promotion import with_standard_promotion
@@ -238,6 +238,18 @@ def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
         if _is_small(args) and can_be_staged(*args):
             return quick(tuple(quick_options(optimised=True).items()))(*args)
         return usual(*args)
+
+    return call
+
+
+def wide_jit(function: Callable[..., T], **settings: Any) -> Callable[..., T]:
+    """`jit`, which compiles an eager call with the widest vectors. A traced call has no options."""
+    usual = jax.jit(function, **settings)
+    wide = functools.cache(lambda: jax.jit(function, compiler_options=wide_options(), **settings))
+
+    @functools.wraps(function)
+    def call(*args: Any, **statics: Any) -> T:
+        return (wide() if is_eager(*args) else usual)(*args, **statics)
 
     return call
 

@@ -20,6 +20,8 @@ from jaxshape._base.staging import is_brief
 _AWKWARD = range(1 << 12, 1 << 17)
 _LANES = 256
 _FEW_ROWS = 32
+# So few terms are cheaper without a loop.
+_FEW_TERMS = 64
 
 
 def _in_tiles(terms: Float[Array, " n"]) -> Float[Array, " lanes"]:
@@ -51,14 +53,19 @@ total.defjvp(lambda at, along: (total(*at), along[0].sum()))
 
 def largest_size_in_tiles(values: Float[Array, " n"]) -> Float[Array, ""]:
     """`largest_size`, for a `native` program."""
-    width = min(1 << (len(values).bit_length() - 1), _LANES)
+    n = len(values)
+    width = min(1 << (n.bit_length() - 1), _LANES if n > _FEW_TERMS else 8)
 
-    def widen(tile: Array, most: Array) -> Array:
+    def widen(tile: Array | int, most: Array) -> Array:
         # The last tile is moved back to fit.
         sizes = jnp.abs(window(values, tile * width, width))
         return jnp.where(sizes <= most, most, jnp.where(jnp.isnan(sizes), jnp.inf, sizes))
 
-    lanes = Memory().for_loop(0, -(-len(values) // width), widen, jnp.zeros(width, values.dtype))
+    tiles, lanes = -(-n // width), jnp.zeros(width, values.dtype)
+    if n > _FEW_TERMS:
+        lanes = Memory().for_loop(0, tiles, widen, lanes)
+    else:
+        lanes = stored(functools.reduce(lambda most, k: widen(k, most), range(tiles), lanes))
     while len(lanes) > 1:
         parts = jnp.split(lanes, min(len(lanes), 8))
         lanes = stored(functools.reduce(lambda a, b: jnp.where(a > b, a, b), parts))

@@ -21,6 +21,7 @@ from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.scans import cumsum, indices, positions, take
+from jaxshape._base.staging import wide_jit
 from jaxshape._base.sums import largest_size_in_tiles
 from jaxshape._base.units import cast_weights, standard_weights
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
@@ -113,7 +114,7 @@ def _check_bounds(lower: Numbers | None, upper: Numbers | None) -> None:
             )
 
 
-@functools.partial(jax.jit, static_argnames="increasing")
+@functools.partial(wide_jit, static_argnames="increasing")
 def _project(loss: Loss, *arrays: Array | None, increasing: bool) -> tuple[Array, Bool[Array, ""]]:
     project = functools.partial(_project_row, sign=1 if increasing else -1)
     # A batch has one loss, whose parameters travel as rows of one entry.

@@ -15,7 +15,7 @@ from jaxshape._base.scalar import stored
 # Up to this many rows it is faster than the stack of `pava`.
 SHORT = 64
 # So many rows share a pass over the windows. The running maximum takes so many terms in a pass.
-_STRIP, _FAN = 16, 8
+_STRIP, _FAN = 8, 4
 
 
 def _larger(a: Array, b: Array) -> Array:

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.checks import check_count
-from jaxshape._base.dispatch import by_platform
+from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import (
     Limits,
     divide,
@@ -217,12 +217,23 @@ class SplineProblem(NamedTuple):
         if k > 2:
             converged = _is_accurate(*lax.stop_gradient((rows, spline, values)), converged)
         else:
-            # Data on the cone's boundary can stall the search, though the fit already matches them.
-            errors = jnp.where(rows.weights > 0, lax.stop_gradient(values - rows.y), 0)
-            converged |= largest_size(errors) <= jnp.finfo(errors.dtype).eps ** 0.7
+            converged = _is_finished(*lax.stop_gradient((rows, pieces)), converged)
         if k > 1 and sign.dtype == jnp.float32:
             converged &= _is_resolved(lax.stop_gradient(rows))
         return SplineFit(values, spline, flag(~converged, Status.NOT_CONVERGED))
+
+
+def _is_finished(rows: Rows, pieces: Pieces, converged: Array) -> Bool[Array, ""]:
+    """Data on the cone's boundary can stall the search, though the fit already matches them."""
+
+    def matches() -> Array:
+        errors = jnp.where(rows.weights > 0, _values(rows, pieces) - rows.y, 0)
+        return largest_size(errors) <= jnp.finfo(errors.dtype).eps ** 0.7
+
+    # A CPU spares itself those passes over the rows. An accelerator would wait to find out.
+    return either(
+        lambda: lax.cond(converged, lambda: converged, matches), lambda: converged | matches()
+    )
 
 
 def _is_resolved(rows: Rows) -> Bool[Array, ""]:
@@ -284,14 +295,18 @@ _refit = by_platform(
 )
 
 
+def _values(rows: Rows, pieces: Pieces) -> Float[Array, " n"]:
+    n = len(rows.y)
+    values = Spline(rows.x, pieces).on_piece(pieces.of_rows(), rows.x[:n])
+    return jnp.where(indices(n) < rows.count, values, 0)
+
+
 @jax.custom_jvp
 def _solution(
     x: Array, y: Array, weights: Array, count: Array, leading: Array, pieces: Pieces
 ) -> tuple[Float[Array, " n"], Float[Array, "n k+1"]]:
     """The values and coefficients of `pieces`, which are the least squares on their knots."""
-    n = len(y)
-    values = Spline(x, pieces).on_piece(pieces.of_rows(), x[:n])
-    return jnp.where(indices(n) < count, values, 0), pieces.coefficients
+    return _values(Rows(x, y, weights, count), pieces), pieces.coefficients
 
 
 def _on_knots(rows: Rows, leading: Array, pieces: Pieces) -> Float[Array, " n"]:
