@@ -3,12 +3,15 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
-from jaxshape._base.scans import Runs, cumsum, indices, previous, take
-from jaxshape._base.staging import stage
+from jaxshape._base.scalar import Memory, at, stored
+from jaxshape._base.scans import Runs, any_of, cumsum, indices, previous, take
+from jaxshape._base.staging import is_brief, stage
 
 
 class Axis(NamedTuple):
@@ -27,6 +30,43 @@ def sort_column(x: Float[Array, " n"], used: Bool[Array, " n"]) -> Axis:
     return Axis(order, ordered, cumsum(ordered > previous(ordered, jnp.inf)))
 
 
+class _Numbering(NamedTuple):
+    """Of the levels that have a used row, which are the points."""
+
+    before: Int[Array, " n"]  # for each row, how many points lie below its level
+    rows: Int[Array, " n+1"]  # a row of each point
+    count: Int[Array, ""]  # type: ignore[assignment]
+
+
+def _number_in_turn(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Numbering:
+    memory, zero = Memory(), jnp.int32(0)
+    before, rows = memory.zeros(zero, len(level)), memory.zeros(zero, len(level) + 1)
+    # A test of `used` inside the loop would become a branch, which a random split defeats.
+    marks = stored(jnp.where(used, level, -1))
+
+    def visit(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (count, last), (own, mark) = state, at((level, marks), i)
+        # Every row is written to the next point's place, and the one that begins it stays there.
+        before[i], rows[count] = count - (own == last), i
+        return count + (mark > last), jnp.maximum(mark, last)
+
+    count = memory.for_loop(0, len(level), visit, (zero, zero - 1))[0]
+    return _Numbering(before.arrays, rows.arrays, count)
+
+
+def _number_at_once(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Numbering:
+    n = len(level)
+    # A spare slot takes the unused rows.
+    present = jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, level, n)].set(1)[:n]
+    upto = cumsum(present)
+    before = take(upto - present, level)
+    rows = jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, before, n)].set(indices(n))
+    return _Numbering(before, rows, upto[-1])
+
+
+_number = by_platform(_number_in_turn, _number_at_once)
+
+
 class Points(NamedTuple):
     """The distinct x that have weight, in order, and how the rows map to them.
 
@@ -43,16 +83,10 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, axis: Axis, weights: Float[Array, " n"], capacity: int | None = None) -> Self:
         """The points of the rows with positive weight, of which there are at most `capacity`."""
-        n = len(weights)
-        m = n if capacity is None else capacity
+        m = len(weights) if capacity is None else capacity
         weights = take(weights, axis.order)
-        used = weights > 0
-        # A spare slot takes the weightless rows: dropping them would mispredict a branch each.
-        present = jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, axis.level, n)].set(1)[:n]
-        upto = cumsum(present)
-        count = upto[-1]
-        cell = jnp.clip(take(upto - present, axis.level), 0, jnp.maximum(count - 1, 0))
-        row = jnp.zeros(m + 1, jnp.int32).at[jnp.where(used, cell, m)].set(indices(n))
+        cell, row, count = _number(axis.level, weights > 0)
+        cell = jnp.minimum(cell, jnp.maximum(count - 1, 0))
         x = take(axis.x, take(row, jnp.minimum(indices(m), count - 1)))
         total = Runs(cell).sums(weights)
         return cls(x, total[:m], count, axis.order, cell, divide(weights, Runs(cell).spread(total)))
@@ -64,3 +98,25 @@ class Points(NamedTuple):
     def row_cells(self) -> Int[Array, " n"]:
         """`cell`, in the order given."""
         return jnp.zeros_like(self.cell).at[self.order].set(self.cell, unique_indices=True)
+
+
+def pooled(
+    axis: Axis, weights: Float[Array, " n"], y: Float[Array, " n"]
+) -> tuple[Array, Array, Array]:
+    """The x and weights of `Points.of`, and the means of y there."""
+
+    def in_general() -> tuple[Array, Array, Array]:
+        points = Points.of(axis, weights)
+        return points.x, points.weights, points.means(y)
+
+    def sparing_distinct_rows() -> tuple[Array, Array, Array]:
+        own, place = take(weights, axis.order), indices(len(y))
+        alone = jnp.where(place <= axis.level[-1], (axis.level == place) & (own > 0), own == 0)
+
+        def as_they_are() -> tuple[Array, Array, Array]:
+            return axis.x, own, jnp.where(own > 0, take(y, axis.order), 0)
+
+        return lax.cond(any_of(~alone), in_general, as_they_are)
+
+    # The test would make an accelerator wait, and a small first call compile more.
+    return in_general() if is_brief.value else either(sparing_distinct_rows, in_general)

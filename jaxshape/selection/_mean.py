@@ -1,18 +1,22 @@
 """Choosing L by least held-out loss."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.checks import holds_a_value
+from jaxshape._base.dispatch import either
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_directions
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.settings import frozen
+from jaxshape._base.staging import is_brief
 from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import total
 from jaxshape.selection._coarse_to_fine import refine
@@ -30,6 +34,8 @@ from jaxshape.shapes.protocols._landscape import Choice, Landscape, as_good_as_b
 # The whole path costs about as much as fitting this many candidates.
 _PATH_COST = 24
 _CENTRE = GRID_SIZE // 4
+# A sum that is this share of its terms still has about eleven digits.
+_LEAST_SHARE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +86,8 @@ class Mean(Selector):
 
         if landscape.pieces is not None and (self.candidates is None or len(Ls) > _PATH_COST):
             ceiling = None if self.candidates is None else Ls.max()
-            curve = Piecewise.of(landscape.pieces(direction, ceiling))
+            pieces = landscape.pieces(direction, ceiling)
+            curve = Piecewise.of(pieces)
             if self.candidates is None:
                 Ls = _around(curve.minimiser(lower, upper), curve, lower, upper)
                 best: Array | int = _CENTRE
@@ -88,8 +95,8 @@ class Mean(Selector):
             else:
                 heights = curve(Ls)
                 best = smallest_of(Ls, heights == heights.min())
-            # The curve is known up to a constant, which one real fit supplies.
-            loss, status = losses_at(Ls[best][None])
+            ends = pieces.level, curve.height[0], heights[best]
+            loss, status = _least_loss(*ends, weight, lambda: losses_at(Ls[best][None]))
             scores = loss + jnp.maximum(heights - heights[best], 0) / weight
         else:
             if self.candidates is None:
@@ -109,6 +116,26 @@ class Mean(Selector):
         if landscape.positive:
             lower = jnp.where(lower > 0, lower, jnp.minimum(GRID_STEP * landscape.unit, upper))
         return lower, upper, flag(~valid, Status.BAD_L)
+
+
+def _least_loss(
+    level: Array | None,
+    top: Array,
+    least: Array,
+    weight: Array,
+    fitted: Callable[[], tuple[Array, Array]],
+) -> tuple[Float[Array, " 1"], Array]:
+    """The mean loss at the best L, and a status. The path's heights lack a constant.
+
+    One real fit supplies it. So does the `level` at the `top` of the path, unless too many digits
+    cancel, and that spares a CPU an eighth of its time.
+    """
+    if level is None or level.dtype != jnp.float64 or is_brief.value:
+        return fitted()
+    loss = level + (least - top)
+    accurate = loss > _LEAST_SHARE * (level + jnp.abs(least) + jnp.abs(top))
+    known = (loss / weight)[None], jnp.int32(Status.OK)
+    return either(lambda: lax.cond(accurate, lambda: known, fitted), fitted)
 
 
 def _read_bounds(value: Any) -> Numbers | None:

@@ -86,7 +86,13 @@ class Piecewise(NamedTuple):
         best = jnp.where(self.curvature > 0, vertex, jnp.where(self.slope < 0, high, low))
         best = jnp.clip(jnp.where(jnp.isfinite(best), best, self.centre), low, high)
         values = jnp.where(low <= high, self._own_value(best), jnp.inf)
-        return _least_of(values, best)
+        return either(_least_in_two_passes, _least_of, values, best)
+
+
+def _least_in_two_passes(values: Array, Ls: Array) -> Array:
+    """The same as `_least_of`, which a CPU would run one element at a time."""
+    least = jnp.min(jnp.where(values < jnp.inf, values, jnp.inf))
+    return jnp.min(jnp.where(values == least, Ls, jnp.inf))
 
 
 def _least_of(values: Array, Ls: Array) -> Array:

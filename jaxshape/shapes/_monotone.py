@@ -19,7 +19,7 @@ from jaxshape._solvers.isotonic.candidate_losses import sweep_with
 from jaxshape._solvers.isotonic.path import path_kinks
 from jaxshape._solvers.isotonic.path_merges import Link
 from jaxshape._solvers.isotonic.projection import pool
-from jaxshape._solvers.ties import Axis, Points
+from jaxshape._solvers.ties import Axis, Points, pooled
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.shapes._univariate import OnPoints, widened
@@ -87,11 +87,10 @@ _sweep = sweep_with(_losses)
 
 
 def _solve_on(
-    points: Points, means: Array, L: Array, direction: Array, once: bool = False
+    x: Array, weights: Array, means: Array, L: Array, direction: Array, once: bool = False
 ) -> Solution:
-    pooled = pool(direction * means, points.weights, points.x, L, once)
-    values = direction * pooled.values(L)
-    return Solution(widened(MonotoneCurve(points.x, values, direction * L)))
+    values = direction * pool(direction * means, weights, x, L, once).values(L)
+    return Solution(widened(MonotoneCurve(x, values, direction * L)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,8 +124,7 @@ class Monotone(OnPoints):
         return 1
 
     def solve(self, design: Axis, y: Array, weights: Array, L: Array, direction: Array) -> Solution:
-        points = Points.of(design, weights)
-        return _solve_on(points, points.means(y), L, direction, once=True)
+        return _solve_on(*pooled(design, weights, y), L, direction, once=True)
 
     def evaluate(self, curve: MonotoneCurve, x: Float[Array, " m"]) -> Float[Array, " m"]:
         return self._evaluate_in(curve, x, count_below(curve.x, jnp.minimum(x, curve.x[-1])))
@@ -161,7 +159,9 @@ class Monotone(OnPoints):
         self, smoother: tuple[Points, _Stencil], start: object, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         points, stencil = smoother
-        solution = _solve_on(points, points.means(y), L, direction, once=start is None)
+        solution = _solve_on(
+            points.x, points.weights, points.means(y), L, direction, once=start is None
+        )
         return solution, stencil.read(solution.curve.values, solution.curve.fall)
 
     def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
@@ -173,7 +173,7 @@ class Monotone(OnPoints):
         self, points: Points, means: Array, margin: Array | None = None, *, few: bool = False
     ) -> Solver:
         def step(_: None, L: Array, direction: Array) -> tuple[Solution, None]:
-            return _solve_on(points, means, L, direction, once=few), None
+            return _solve_on(points.x, points.weights, means, L, direction, once=few), None
 
         return Solver(step, abreast=_ABREAST)
 
@@ -183,9 +183,17 @@ class Monotone(OnPoints):
         folds, stencils = trial_smoothers(self, trial)
         means = over_folds(lambda points: points.means(trial.y), folds)
 
+        def in_order(points: Points, test: Array) -> tuple[_Stencil, Array, Array]:
+            stencil = self._stencil(points.x, points.cell, trial.design.x)
+            return stencil, *take((trial.y, test), points.order)
+
+        by_x = over_folds(in_order, folds, trial.test)
+
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
-            def fold(points: Points, stencil: _Stencil, means: Array, test: Array) -> Array:
-                (stencil, y), weights = in_blocks((stencil, trial.y), test, blocks)
+            def fold(
+                points: Points, means: Array, stencil: _Stencil, y: Array, test: Array
+            ) -> Array:
+                (stencil, y), weights = in_blocks((stencil, y), test, blocks)
                 # Mirroring y serves the other direction only because the loss is symmetric.
                 rows, cell = _Scored(stencil, direction * y, weights, trial.loss), stencil.cell
                 data = direction * means, points.weights, points.x
@@ -197,12 +205,12 @@ class Monotone(OnPoints):
                 losses = _sweep(*data, points.count, Ls[falling], cell, rows)
                 return jnp.zeros_like(losses).at[falling].set(losses)
 
-            losses = over_folds(fold, folds, stencils, means, trial.test)
+            # Blocks number the rows as they were given. Otherwise the path's order serves too.
+            given = stencils, jnp.broadcast_to(trial.y, trial.test.shape), trial.test
+            losses = over_folds(fold, folds, means, *(by_x if blocks is None else given))
             return losses.sum(axis=0), jnp.int32(Status.OK)
 
-        links, slopes, curvatures = over_folds(
-            lambda *fold: self._interpolant(trial, *fold), folds, means, trial.test
-        )
+        links, slopes, curvatures, levels = over_folds(_interpolant, folds, means, *by_x)
 
         def pieces(direction: Array, ceiling: Array | None = None) -> Pieces:
             signed = links._replace(
@@ -210,37 +218,41 @@ class Monotone(OnPoints):
             )
             path = functools.partial(path_kinks, ceiling=ceiling)
             paths = over_folds(path, signed, folds.count, direction * means, folds.x)
-            return Pieces(direction * slopes, curvatures, paths).summed()
+            # Kinks that were moved down to a ceiling have lost what they add to the level.
+            level = levels if ceiling is None else None
+            return Pieces(direction * slopes, curvatures, paths, level).summed()
 
         exact = pieces if isinstance(trial.loss, Squared) else None
         return super().landscape(trial)._replace(totals=totals, pieces=exact)
 
-    def _interpolant(
-        self, trial: Trial, points: Points, means: Array, test: Array
-    ) -> tuple[Link, Array, Array]:
-        """Where the path starts: a block for each point, and the loss's slope and curvature."""
-        stencil = self._stencil(points.x, points.cell, trial.design.x)
-        y, weights = take((trial.y, test), points.order)
-        residual = y - stencil.read(means, jnp.zeros((), y.dtype))
-        zero = jnp.zeros_like(means)
 
-        def by_point(terms: Array) -> Array:
-            return Runs(points.cell).sums(weights * terms)[: len(means)]
+def _interpolant(
+    points: Points, means: Array, stencil: _Stencil, y: Array, weights: Array
+) -> tuple[Link, Array, Array, Array | None]:
+    """Where the path starts: a block for each point, and the rest of the loss's `Pieces`.
 
-        def step_up(values: Array) -> Array:
-            return jnp.where(
-                indices(len(values)) < points.count, values - previous(values, values[0]), 0
-            )
+    The held-out rows come in order of x.
+    """
+    residual = y - stencil.read(means, jnp.zeros((), y.dtype))
+    zero = jnp.zeros_like(means)
 
-        gaps = step_up(means), step_up(points.x)
-        if stencil.reach is not None:
-            reach = stencil.reach
-            sums = by_point(jnp.ones_like(y)), by_point(residual), by_point(reach)
-            links = Link(*gaps, zero, points.weights, *sums)
-            return links, -2 * total(weights * residual * reach), total(weights * reach**2)
-        assert stencil.blend is not None
-        before, own = stencil.blend, 1 - stencil.blend
-        mass = by_point(own**2) + following(by_point(before**2), 0)
-        pull = by_point(own * residual) + following(by_point(before * residual), 0)
-        links = Link(*gaps, by_point(own * before), points.weights, mass, pull, zero)
-        return links, zero[0], zero[0]
+    def by_point(terms: Array) -> Array:
+        return Runs(points.cell).sums(weights * terms)[: len(means)]
+
+    def step_up(values: Array) -> Array:
+        return jnp.where(
+            indices(len(values)) < points.count, values - previous(values, values[0]), 0
+        )
+
+    gaps = step_up(means), step_up(points.x)
+    if stencil.reach is not None:
+        reach = stencil.reach
+        sums = by_point(jnp.ones_like(y)), by_point(residual), by_point(reach)
+        links = Link(*gaps, zero, points.weights, *sums)
+        return links, -2 * total(weights * residual * reach), total(weights * reach**2), None
+    assert stencil.blend is not None
+    before, own = stencil.blend, 1 - stencil.blend
+    mass = by_point(own**2) + following(by_point(before**2), 0)
+    pull = by_point(own * residual) + following(by_point(before * residual), 0)
+    links = Link(*gaps, by_point(own * before), points.weights, mass, pull, zero)
+    return links, zero[0], zero[0], total(weights * residual**2)

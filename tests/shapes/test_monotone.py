@@ -173,3 +173,13 @@ def test_cpu_loops_stay_native_at_scale(select):
     rows = jax.ShapeDtypeStruct((2, 10**6), float)
     batched = jax.vmap(lambda x, y: js.fit(x, y, select=select))
     compiled.assert_scalar_loops_are_fast(batched, rows, rows, rows=10**6)
+
+
+@pytest.mark.parametrize("noise", [0.3, 1e-6])
+def test_under_jit_the_reported_loss_is_that_of_the_held_out_rows(rng, noise):
+    # The path itself gives that loss, unless the noise is so faint that its digits would cancel.
+    x, train = rng.random(300), rng.random(300) < 0.5
+    y = np.abs(3 * x - 1) + noise * rng.normal(size=300)
+    fit = jax.jit(lambda y: js.fit(x, y, js.Monotone("increasing"), split=train, refit=False))(y)
+    expected = np.mean((y - fit(x))[~train] ** 2)
+    assert_allclose(fit.selection.loss, expected, rtol=1e-10)

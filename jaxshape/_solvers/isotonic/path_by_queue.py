@@ -122,12 +122,13 @@ class _Blocks:
     ) -> Array:
         """Make merge number `done`. A gap that `waits` stays out of the queue."""
         L, right = queue.top()
+        # These two do not wait for each other, so a processor overlaps them.
+        queue.remove(right)
         self.kinks[done], beside = self._close(right, L)
         # A merge can only raise its neighbours' critical values, and only rounding above its own.
         for gap, link in beside:
             key = jnp.where(waits(gap), -jnp.inf, jnp.minimum(self.key(gap, link), L))
             queue.promote(_Entry(key, gap))
-        queue.remove(right)
         return done + 1
 
     def merge_the_rest(self, queue: _Queue, done: Array) -> Kinks:

@@ -76,13 +76,15 @@ class Pieces(NamedTuple):
     slope: Float[Array, ""]
     curvature: Float[Array, ""]
     kinks: Kinks  # by falling L
+    level: Float[Array, ""] | None = None  # the value above all kinks, if that is flat and known
 
     def summed(self) -> "Pieces":
         """The sum of several, which lie along the leading axis of every array."""
         kinks = Kinks(*(a.ravel() for a in self.kinks))
         if len(self.slope) > 1:
             kinks = take(kinks, argsort(-kinks.L))
-        return Pieces(self.slope.sum(), self.curvature.sum(), kinks)
+        level = None if self.level is None else self.level.sum()
+        return Pieces(self.slope.sum(), self.curvature.sum(), kinks, level)
 
 
 class Landscape(NamedTuple):
