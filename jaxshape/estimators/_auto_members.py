@@ -86,10 +86,10 @@ def _wanted(
 
     Also their families if they are not fitted. `steps` are the families of order 1.
     """
-    least = samples.mean_loss(samples.held_out(targets[None, None] - steps.fits)).min()
+    errors = samples.held_out(targets[None, None] - steps.fits)
     blank = jax.tree.map(jnp.zeros_like, steps)._replace(direction=steps.direction)
     blanks = {k: blank._replace(order=blank.order + k) for k in orders}
-    return smooth.may_lose(least, axis, samples), blanks
+    return smooth.may_lose(errors, axis, samples), blanks
 
 
 def _families(k: int, column: Column, targets: Array, samples: Samples) -> Members:
@@ -143,8 +143,8 @@ def _stacked(
     statuses = jnp.append(jnp.where(weights > 0, members.status, 0), status)
     L = members.L
     if smooth is not None:
-        loss = samples.mean_loss(jnp.sum(weights[:, None] * errors, axis=0))
-        share = smooth.share_against(loss, jnp.sum(jnp.where(has_steps, weights, 0)), samples)
+        stacked = jnp.sum(weights[:, None] * errors, axis=0)
+        share = smooth.share_against(stacked, jnp.sum(jnp.where(has_steps, weights, 0)), samples)
         optimism = share * smooth.optimism
         own = share * smooth.fit[None] - jnp.where(samples.train, 0, optimism[None])
         fits = (1 - share) * fits + own

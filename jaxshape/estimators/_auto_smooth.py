@@ -40,6 +40,8 @@ _NEGLIGIBLE = 1e-12
 _EVEN_LEADS, _ROWS, _SCALE = (18, 10), (200, 2000), 3
 # Staircases, which no smooth fit can follow, need only this lead.
 _EVEN_LEAD_OF_STEPS = 6
+# A lead in absolute errors is less sure than one in squares, so it counts for this much less.
+_HANDICAP_OF_SIZES = 8
 # Projections of higher orders are worth trying if one of order 1 has this lead, if the errors have
 # a pattern of so many standard deviations, or if the fixed knots may cost this much deviance.
 _PROMISING_LEAD, _LEAST_PATTERN, _MOST_COARSENESS = 4, 2, 4
@@ -59,30 +61,42 @@ class Smooth(NamedTuple):
     fit: Float[Array, " n"]
     errors: Float[Array, " n"]  # as if each row had been left out, by an estimate of its leverage
     optimism: Float[Array, " n"]  # those, less the residuals
-    loss: Float[Array, ""]  # to set against a held-out loss of the halves
+    held_out: Float[Array, " n"]  # the errors, to set against those of the halves
     coarseness: Float[Array, ""]  # about the deviance that knots in better places would save
     families: SmoothFamilies
 
-    def share_against(self, loss: Array, steps: Array, samples: Samples) -> Float[Array, ""]:
-        """Its weight beside a fit with this held-out loss, and this share of staircases."""
-        place = jnp.log(samples.count.astype(loss.dtype) / _ROWS[0]) / math.log(_ROWS[1] / _ROWS[0])
+    def share_against(self, errors: Array, steps: Array, samples: Samples) -> Float[Array, ""]:
+        """Its weight beside a fit with these held-out errors, and this share of staircases."""
+        place = jnp.log(samples.count.astype(errors.dtype) / _ROWS[0]) / math.log(
+            _ROWS[1] / _ROWS[0]
+        )
         even = _EVEN_LEADS[0] + (_EVEN_LEADS[1] - _EVEN_LEADS[0]) * jnp.clip(place, 0, 1)
         even += steps * (_EVEN_LEAD_OF_STEPS - even)
-        return jax.nn.sigmoid((even - self._lead_of(loss, samples)) / _SCALE)
+        return jax.nn.sigmoid((even - self._lead_of(errors, samples)) / _SCALE)
 
-    def may_lose(self, loss: Array, axis: Axis, samples: Samples) -> Bool[Array, ""]:
-        """Whether a projection of a higher order might win, if one of order 1 has this loss."""
+    def may_lose(
+        self, rivals: Float[Array, "... n"], axis: Axis, samples: Samples
+    ) -> Bool[Array, ""]:
+        """Whether a projection of a higher order might win, if those of order 1 have these errors."""
         errors = lax.stop_gradient(self.errors * jnp.sqrt(samples.weights))
         patterned = _pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
-        promising = self._lead_of(loss, samples) > _PROMISING_LEAD
+        promising = self._lead_of(rivals, samples).max() > _PROMISING_LEAD
         return patterned | promising | (self.coarseness > _MOST_COARSENESS)
 
-    def _lead_of(self, loss: Array, samples: Samples) -> Float[Array, ""]:
+    def _lead_of(self, errors: Float[Array, "... n"], samples: Samples) -> Float[Array, "..."]:
+        """The deviance by which these held-out errors are smaller."""
         # In standard units, fits that are exact to three quarters of the digits are equally good.
-        tiny = from_limits(loss.dtype, lambda limits: limits.eps**1.5)
-        return lax.stop_gradient(
-            samples.count.astype(loss.dtype) * jnp.log((self.loss + tiny) / (loss + tiny))
-        )
+        tiny = from_limits(errors.dtype, lambda limits: limits.eps**0.75)
+
+        def by_power(power: int) -> Array:
+            own, other = (
+                jnp.average((jnp.abs(a) + tiny) ** power, -1, samples.weights)
+                for a in lax.stop_gradient((self.held_out, errors))
+            )
+            return 2 / power * samples.count.astype(own.dtype) * jnp.log(own / other)
+
+        # With little noise, the squares are mostly those beside a jump, which every fit misses.
+        return jnp.maximum(by_power(2), by_power(1) - _HANDICAP_OF_SIZES)
 
 
 def _pattern_in(errors: Float[Array, " n"], count: Array) -> Float[Array, ""]:
@@ -161,8 +175,8 @@ def _averaged(
     coarseness = precision * design.coarseness(jnp.sum(weights[:, None] * curved, axis=0))
     own, optimism = inflation * (target - mean), (inflation - 1) * (target - mean)
     # With little noise, the ends are most of a projection's held-out loss. So they count here too.
-    loss = samples.mean_loss(own + _lost_at_the_ends(mean, column, samples))
-    return Smooth(mean, own, optimism, loss, coarseness, families)
+    held_out = own + _lost_at_the_ends(mean, column, samples)
+    return Smooth(mean, own, optimism, held_out, coarseness, families)
 
 
 def _lost_at_the_ends(fit: Float[Array, " n"], column: Column, samples: Samples) -> Array:

@@ -178,6 +178,13 @@ def test_float32_is_as_good_as_float64_at_any_noise(rng, noise):
         assert np.sqrt(np.mean((fit(T) - np.exp(3 * T)) ** 2)) < 0.15 * noise + 1e-3
 
 
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_a_clean_jump_among_few_rows_stays_sharp(rng, noise):
+    x = np.linspace(0, 1, 50)
+    fit = js.fit(x, (x > 0.5) + noise * rng.normal(size=50), js.Auto((1,)))
+    assert np.abs(fit(x) - (x > 0.5)).max() < 0.06 + 3 * noise
+
+
 def test_the_polynomial_members_are_least_squares_on_each_sample(rng):
     x, y, weights = rng.random(30).round(1), rng.normal(size=30), rng.uniform(0.5, 2, 30)
 
