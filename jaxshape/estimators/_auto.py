@@ -43,8 +43,8 @@ class Mixture(NamedTuple):
     """The members of an `Auto` fit, from `fit.mixture`: each one's order, direction, L and weight.
 
     Each order and direction has three: a polynomial, for which L is zero, and two means of fits
-    at neighbouring values of L. The weights are not negative and sum to one. For x of several
-    columns, each has its own row.
+    at neighbouring values of L. At orders 1 and 2, the last also takes in the smooth fits. The
+    weights are not negative and sum to one. For x of several columns, each has its own row.
 
     >>> x = np.linspace(0, 1, 50)
     >>> js.fit(x, np.sin(6 * x), js.Auto(orders=(1,))).mixture.weight.shape
@@ -86,8 +86,9 @@ class AutoCurve(NamedTuple):
 class Auto(SelfTuning):
     """A weighted mean of fits of several orders, both directions and several L.
 
-    Use it when you do not know whether the curve is smooth, has kinks, or jumps. For x of several
-    columns it fits a sum of such means, which it draws toward the linear fit if the rows are few.
+    Use it when you do not know whether the curve is smooth, has kinks, or jumps. Some of the fits
+    are projections on a cone, and others are smooth curves inside one. For x of several columns it
+    fits a sum of such means, which it draws toward the linear fit if the rows are few.
     It does its own splitting and choosing, so it takes no `L`, `select`, `split` or `refit`.
     `fit.mixture` shows the members; `fit.L` and `fit.direction` are those of the heaviest.
 

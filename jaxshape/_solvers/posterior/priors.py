@@ -1,4 +1,4 @@
-"""Priors on curves that have a shape, after Ramsay (1998): what must be positive is an exponential.
+"""Priors on curves that have a shape, in which what must be positive is an exponential.
 
 Each describes one derivative u of the curve, at the nodes of a spline, through a Gaussian process g
 of variance one and a *skew* c. There are two kinds.
