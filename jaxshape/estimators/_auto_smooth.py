@@ -77,7 +77,7 @@ class Smooth(NamedTuple):
     def may_lose(
         self, rivals: Float[Array, "... n"], axis: Axis, samples: Samples
     ) -> Bool[Array, ""]:
-        """Whether a projection of a higher order might win, if those of order 1 have these errors."""
+        """Whether a projection of a higher order might win, given the errors at order 1."""
         errors = lax.stop_gradient(self.errors * jnp.sqrt(samples.weights))
         patterned = _pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
         promising = self._lead_of(rivals, samples).max() > _PROMISING_LEAD
