@@ -128,7 +128,7 @@ def _least_loss(
     """The mean loss at the best L, and a status. The path's heights lack a constant.
 
     One real fit supplies it. So does the `level` at the `top` of the path, unless too many digits
-    cancel, and that spares a CPU an eighth of its time.
+    cancel, and that spares a CPU the fit.
     """
     if level is None or level.dtype != jnp.float64 or is_brief.value:
         return fitted()
