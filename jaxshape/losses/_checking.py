@@ -38,9 +38,11 @@ def check_is_loss(loss: Any) -> None:
 
 def check_domain(loss: Loss, y: Numbers, weights: Numbers | None) -> None:
     """Raise if a concrete y of positive weight is one that the loss does not accept."""
-    if is_traced(y, weights):
+    low, high = loss.domain
+    # With nothing to refuse, y can stay on its device.
+    if is_traced(y, weights) or (low, high) == (-np.inf, np.inf):
         return
-    (low, high), y = loss.domain, np.asarray(y)
+    y = np.asarray(y)
     bad = ((y < low) | (y > high)) & (True if weights is None else np.asarray(weights) > 0)
     if bad.any():
         fault = f"below {low:g}" if high == np.inf else f"outside [{low:g}, {high:g}]"
