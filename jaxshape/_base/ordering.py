@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import integer_like
 from jaxshape._base.scalar import Memory, at, stored
-from jaxshape._base.scans import cumsum, indices, take
+from jaxshape._base.scans import cumsum, indices, previous, steps_to_next, take
 from jaxshape._base.staging import is_brief
 from jaxshape._base.sums import largest_size_in_tiles
 
@@ -20,6 +20,8 @@ _MANY_QUERIES = 1 << 13
 _FEW_QUERIES = 1 << 11
 # For so many values, two digits of each one's place in their range nearly always decide the order.
 _BY_PLACE = range(1 << 11, 1 << 19)
+# The most rows in order that insertion passes in one step.
+_STRIDE = 16
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -77,7 +79,10 @@ def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
     """Sort what is nearly sorted, in a bounded number of swaps; and whether those sufficed."""
     n = len(keys)
     memory = Memory()
-    rows = memory.buffer((take(keys, order), order))
+    keys = stored(take(keys, order))
+    rows = memory.buffer((keys, order))
+    # A row that need not move is followed by others, up to the next that is below its neighbour.
+    steps = None if is_brief.value else steps_to_next(keys < previous(keys, 0), _STRIDE)
 
     def out_of_order(state: _Insertion) -> Array:
         return (state.row > 0) & (rows.peek(state.row - 1)[0] > rows.peek(state.row)[0])
@@ -87,7 +92,9 @@ def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
         return _Insertion(state.row - 1, state.budget - 1)
 
     def insert(state: _Insertion) -> _Insertion:
-        return _Insertion(state.row + 1, memory.while_loop(out_of_order, swap, state).budget)
+        row, budget = memory.while_loop(out_of_order, swap, state)
+        step = 1 if steps is None else jnp.where(row == state.row, at(steps, row), 1)
+        return _Insertion(state.row + step, budget)
 
     start = _Insertion(jnp.int32(1), jnp.int32(min(4 * n, 2**30)))
     end = memory.while_loop(lambda state: (state.row < n) & (state.budget > 0), insert, start)
@@ -104,7 +111,9 @@ def _places_in_range(values: Array) -> Array:
     """Unsigned keys that never fall as the values rise, and spread even values evenly."""
     size = largest_size_in_tiles(stored(jnp.where(jnp.abs(values) < jnp.inf, values, 0)))
     place = (values * (1 / size) + 1) * 2.0**29
-    return jnp.where(place > 0, jnp.minimum(place, 2**30 - 1), 0).astype(jnp.uint64) << 34
+    # Processors convert floats to 32-bit integers in wide steps, and to longer ones one by one.
+    place = jnp.where(place > 0, jnp.minimum(place, 2**30 - 1), 0).astype(jnp.int32)
+    return place.astype(jnp.uint64) << 34
 
 
 def _radix_argsort(values: Array) -> Array:

@@ -181,6 +181,19 @@ class Memory:
             (jnp.asarray(start, jnp.int32), state),
         )[1]
 
+    def unrolled(
+        self, n: int, times: int, body: Callable[[Array, State], State], state: State
+    ) -> State:
+        """`for_loop` from 0 to n. The state passes through memory only once in so many `times`."""
+
+        def several(i: Array, state: State) -> State:
+            for k in range(times):
+                state = body(i * times + k, state)
+            return state
+
+        state = self.for_loop(0, n // times, several, state)
+        return self.for_loop(n - n % times, n, body, state) if n % times else state
+
     def each(self, start: ArrayLike, stop: ArrayLike, action: Callable[[Array], None]) -> None:
         """Run `action(i)` for its writes, for `start <= i < stop`."""
         self.for_loop(start, stop, lambda i, _: action(i), None)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt8
 
 from jaxshape._base.cumulative import running
 from jaxshape._base.dispatch import by_platform
@@ -110,6 +110,21 @@ def positions(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, "
     # The other elements land in a spare slot: dropping them would cost a mispredicted branch each.
     found = jnp.full(n + 1, last).at[slots].set(indices(n), wrap_negative_indices=False)
     return found[:n], ranks[-1]
+
+
+def steps_to_next(flags: Bool[Array, " n"], most: int) -> UInt8[Array, " n"]:
+    """From each row to the next flagged one, or to the end, but at `most`. For `native` programs.
+
+    Wide steps find these, so that a loop can pass over the rows that need nothing.
+    """
+    n, marks = len(flags), stored(flags.astype(jnp.uint8))
+    marks, steps = (
+        stored(jnp.pad(marks, (0, most), constant_values=1)),
+        jnp.full(n, most, jnp.uint8),
+    )
+    for k in range(most - 1, 0, -1):
+        steps = jnp.where(marks[k : k + n] > 0, k, steps)
+    return stored(steps)
 
 
 def add_by_label(values: Float[Array, " n"], labels: Int[Array, " n"], count: int) -> Array:

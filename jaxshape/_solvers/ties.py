@@ -50,7 +50,7 @@ def _number_in_turn(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Number
         before[i], rows[count] = count - (own == last), i
         return count + (mark > last), jnp.maximum(mark, last)
 
-    count = memory.for_loop(0, len(level), visit, (zero, zero - 1))[0]
+    count = memory.unrolled(len(level), 1 if is_brief.value else 4, visit, (zero, zero - 1))[0]
     return _Numbering(before.arrays, rows.arrays, count)
 
 

@@ -1,5 +1,6 @@
 """A random order for rows, with no sort, that rows of weight zero do not disturb."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxshape._base.dispatch import by_platform
-from jaxshape._base.scalar import Memory
+from jaxshape._base.scalar import Memory, stored
 from jaxshape._base.scans import cumsum
+from jaxshape._base.staging import is_brief
 
 _ROUNDS = 4
 
@@ -46,12 +48,12 @@ class _Network(NamedTuple):
     height: Array
     salts: Array
 
-    def __call__(self, place: Array) -> Array:
+    def __call__(self, place: Array, each: Callable[[Array], Array] = lambda a: a) -> Array:
         width = 1 << self.bits
         row, column = place >> self.bits, place & (width - 1)
         for k in range(_ROUNDS):
-            row = _shifted(row, column, self.salts[k, 0], self.height)
-            column = _shifted(column, row, self.salts[k, 1], width)
+            row = each(_shifted(row, column, self.salts[k, 0], self.height))
+            column = each(_shifted(column, row, self.salts[k, 1], width))
         return row << self.bits | column
 
 
@@ -65,7 +67,8 @@ def _walk_together(network: _Network, places: Array) -> Array:
 
 def _walk_stragglers(network: _Network, places: Array) -> Array:
     memory = Memory()
-    moved = memory.buffer(network(places))
+    # All the rounds together are too long a chain of products for a processor to overlap.
+    moved = memory.buffer(network(places) if is_brief.value else network(places, stored))
 
     def skip(i: Array) -> Array:
         return memory.while_loop(

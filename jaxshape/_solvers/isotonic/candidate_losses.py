@@ -27,6 +27,8 @@ Loss = Callable[[Array, Array, Array, Any], Array]
 _RUN = 32
 # A block seldom lasts for many candidates, so it is written to so many of them at a time.
 _STRIP = 16
+# Most knots outlast a candidate, so they are first tried so many at a time.
+_STRIDE = 8
 
 
 def sweep_with(loss: Loss) -> Callable[..., Float[Array, "J columns"]]:
@@ -108,7 +110,7 @@ def _history(y: Array, weights: Array, x: Array, Ls: Array) -> _History:
     stack, count = blocks_at(y, weights, x, Ls[0])
     n, memory, first = len(y), Memory(), at(stack, 0)
     blocks = memory.zeros(first, n)  # each at its first point
-    knots = memory.zeros(_Knot.between(first, first, x), n + 1)
+    knots = memory.zeros(_Knot.between(first, first, x), n + _STRIDE)
     # A first block's line has the number of its first point. A merger's has n more than that of the
     # point whose knot it removes.
     lines = memory.zeros(_Line.of(first, jnp.int32(0), jnp.int32(0)), 2 * n)
@@ -132,7 +134,19 @@ def _history(y: Array, weights: Array, x: Array, Ls: Array) -> _History:
                 knots[i - done.merged] = knots.peek(i)
                 return i + 1
 
-            return _Pass(memory.while_loop(holds, keep, done.ahead), done.merged)
+            def all_hold(i: Array) -> Array:
+                knot = window(knots.arrays, i, _STRIDE)
+                steps = stored(knot.rise + L * knot.run)
+                return functools.reduce(
+                    jnp.logical_and, [step > 0 for step in steps], i + _STRIDE <= depth
+                )
+
+            def keep_all(i: Array) -> Array:
+                knots.write(i - done.merged, stored(window(knots.arrays, i, _STRIDE)))
+                return i + _STRIDE
+
+            ahead = memory.while_loop(all_hold, keep_all, done.ahead)
+            return _Pass(memory.while_loop(holds, keep, ahead), done.merged)
 
         def merge(done: _Pass) -> _Pass:
             kept = done.ahead - done.merged

@@ -8,6 +8,7 @@ running maximum of each row's least mean. That takes n² / 2 steps, but they are
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxshape._base.scalar import stored
@@ -37,9 +38,12 @@ def by_max_min(y: Float[Array, " n"]) -> Float[Array, " n"]:
             fall = _larger(fall, total * (1 / (later + 1)))
         return stored(own - fall)
 
-    fit, reach = jnp.concatenate([least_means(first) for first in range(0, n, _STRIP)])[:n], 1
+    # A join or a padding that shares a pass with arithmetic is done one element at a time.
+    fit, reach = stored(jnp.concatenate([least_means(row) for row in range(0, n, _STRIP)])), 1
     while reach < n:
-        earlier = stored(jnp.pad(fit, ((_FAN - 1) * reach, 0), constant_values=-jnp.inf))
-        fit = functools.reduce(_larger, (earlier[k * reach :][:n] for k in range(_FAN)))
+        earlier = stored(jnp.concatenate([np.full((_FAN - 1) * reach, -np.inf, y.dtype), fit]))
+        fit = stored(
+            functools.reduce(_larger, (earlier[k * reach :][: len(fit)] for k in range(_FAN)))
+        )
         reach *= _FAN
-    return fit
+    return fit[:n]

@@ -11,12 +11,16 @@ from jaxtyping import Array, Bool, Float, PyTree, UInt8
 
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Buffer, Memory, at, stored, window
-from jaxshape._base.scans import indices
+from jaxshape._base.scans import indices, steps_to_next
 
 T = TypeVar("T")
 Elementwise = Callable[[Array], Array]
 
 # The most rows that one step pools, and the longest window of the screen.
+_REACH = 16
+# A run's sums are those of up to so many shorter runs, which are made in the same way.
+_FAN = 4
+# Rows in one wide step.
 _WIDTH = 8
 # Rows screened at a time. Their scratch arrays stay in cache, and need no fresh pages.
 _TILE = 512
@@ -97,9 +101,9 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
     """
     n = len(z)
     # A window that leaves the array has a NaN mean, and so rules out nothing.
-    terms = jnp.pad(z if weights is None else weights * z, _WIDTH, constant_values=jnp.nan)
-    totals = {1: stored((terms, None if weights is None else jnp.pad(weights, _WIDTH)))}
-    while (k := max(totals)) < _WIDTH:
+    terms = jnp.pad(z if weights is None else weights * z, _REACH, constant_values=jnp.nan)
+    totals = {1: stored((terms, None if weights is None else jnp.pad(weights, _REACH)))}
+    while (k := max(totals)) < _REACH:
         totals[2 * k] = stored(jax.tree.map(lambda a, k=k: a[:-k] + a[k:], totals[k]))
     means = {
         k: total / k if mass is None else stored(total / mass)
@@ -107,7 +111,7 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
     }
     before, after = jnp.full(n, -jnp.inf, z.dtype), jnp.full(n, jnp.inf, z.dtype)
     for k, mean in means.items():
-        left, right = mean[_WIDTH - k :][:n], mean[_WIDTH:][:n]
+        left, right = mean[_REACH - k :][:n], mean[_REACH:][:n]
         before = jnp.where(left > before, left, before)
         after = jnp.where(right < after, right, after)
     possible = ~(before > after + margin)
@@ -117,7 +121,7 @@ def _may_be_knot(z: Array, weights: Array | None, margin: Array) -> Bool[Array, 
 def _sure_runs(
     y: Float[Array, " n"], weights: Array | None, x: Array | None, L: Array | None
 ) -> UInt8[Array, " n"]:
-    """How many rows, from each one on, are known to lie in one block. At most `_WIDTH`."""
+    """How many rows, from each one on, are known to lie in one block. At most `_REACH`."""
     z, margin = y, jnp.zeros((), y.dtype)
     if x is not None and L is not None:
         # Forming this sum loses digits, so only a clear violation counts.
@@ -126,28 +130,43 @@ def _sure_runs(
             parts = jnp.split(jnp.pad(size, (0, -len(size) % _WIDTH)), _WIDTH)
             size = stored(functools.reduce(jnp.maximum, parts))
         margin = 16 * jnp.finfo(y.dtype).eps * size[0]
-    free = stored(_may_be_knot(z, weights, margin).astype(jnp.uint8))
-    free = stored(jnp.pad(free, (0, _WIDTH), constant_values=1))
-    run = jnp.full(len(y), _WIDTH, jnp.uint8)
-    for k in range(_WIDTH - 1, 0, -1):
-        run = jnp.where(free[k : k + len(y)] > 0, k, run)
-    return run
+    return steps_to_next(_may_be_knot(z, weights, margin), _REACH)
 
 
-def _run_sums(
-    y: Array, weights: Array | None, x: Array | None, runs: UInt8[Array, " n"]
-) -> tuple[Array, Array, Array | None]:
-    """The sums of a `Block`, for the run from each row. Wide steps make even the unused cheap."""
-    n, length = len(y), runs.astype(y.dtype)
-    ys, ws, xs = stored(jax.tree.map(lambda a: jnp.pad(a, (0, _WIDTH)), (y, weights, x)))
-    masses = [jnp.where(k < length, 1 if ws is None else ws[k : k + n], 0) for k in range(_WIDTH)]
+class _Sums(NamedTuple):
+    """Those of a `Block`, for a stretch from each row. None stands for unit weights, or no x."""
 
-    def total(term: Callable[[int], Array]) -> Array:
-        return functools.reduce(jnp.add, (mass * term(k) for k, mass in enumerate(masses)))
+    weight: Array | None
+    y: Array
+    x: Array | None
 
-    weight = length if ws is None else functools.reduce(jnp.add, masses)
-    spread = None if xs is None else total(lambda k: xs[k : k + n] - xs[:n])
-    return stored((weight, total(lambda k: ys[k : k + n]), spread))
+
+def _widened(sums: _Sums, x: Array | None, lengths: Array, step: int) -> _Sums:
+    """From sums over the first `step` rows of each run, those over `_FAN` times as many."""
+    n = len(sums.y) - (_FAN - 1) * step
+
+    def total(part: Callable[[slice], Array]) -> Array:
+        later = range(step, _FAN * step, step)
+        parts = (jnp.where(k < lengths[:n], part(slice(k, k + n)), 0) for k in later)
+        return functools.reduce(jnp.add, parts, part(slice(n)))
+
+    def spread(rows: slice) -> Array:
+        assert x is not None
+        weight = jnp.minimum(lengths[rows], step) if sums.weight is None else sums.weight[rows]
+        return weight * (x[rows] - x[:n]) + (0 if sums.x is None else sums.x[rows])
+
+    weight, y = jax.tree.map(lambda a: total(a.__getitem__), (sums.weight, sums.y))
+    return stored(_Sums(weight, y, None if x is None else total(spread)))
+
+
+def _run_sums(y: Array, weights: Array | None, x: Array | None, runs: UInt8[Array, " n"]) -> _Sums:
+    """The sums over the run from each row. Wide steps make even the unused ones cheap."""
+    rows = weights, y if weights is None else weights * y, x, runs.astype(y.dtype)
+    weights, terms, x, lengths = stored(jax.tree.map(lambda a: jnp.pad(a, (0, _REACH)), rows))
+    sums, step = _Sums(weights, terms, None), 1
+    while step < _REACH:
+        sums, step = _widened(sums, x, lengths, step), _FAN * step
+    return sums._replace(weight=lengths) if weights is None else sums
 
 
 def pool_on_stack(
@@ -246,7 +265,7 @@ def _fill_stack(
         rows = window((y, weights, x), start, tile)
         if before is not None:
             rows = stored(before(rows[0])), *rows[1:]
-        runs = stored(_sure_runs(*rows, L))
+        runs = _sure_runs(*rows, L)
         sums = _run_sums(*rows, runs)
 
         def add_run(progress: _Progress) -> _Progress:
