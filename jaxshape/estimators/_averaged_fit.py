@@ -35,6 +35,9 @@ def averaged_fit(
     values = y if shape.univariate else _targets(terms, found.terms, found.residual)
 
     def project(values: Array, y: Array) -> tuple[Solution, Choice]:
+        if shape.univariate and not is_brief.value:
+            return shape.solve(design, values, rows.weights, *choice[:2]), choice
+        # A brief call has compiled the search's own refit already.
         if shape.univariate:
             return refitted(shape, design, rows.x, values, rows.weights, *choice[:2])[0], choice  # type: ignore[arg-type]
         solution, L = _project_terms(terms, values, y, rows.weights, choice, known)

@@ -29,7 +29,7 @@ from jaxshape.selection._selector import (
     smallest_of,
     standard_candidates,
 )
-from jaxshape.shapes.protocols._landscape import Choice, Landscape, as_good_as_best
+from jaxshape.shapes.protocols._landscape import Choice, Landscape, Pieces, as_good_as_best
 
 # The whole path costs about as much as fitting this many candidates.
 _PATH_COST = 24
@@ -95,7 +95,7 @@ class Mean(Selector):
             else:
                 heights = curve(Ls)
                 best = smallest_of(Ls, heights == heights.min())
-            ends = pieces.level, curve.height[0], heights[best]
+            ends = pieces, curve.height[0], heights[best]
             loss, status = _least_loss(*ends, weight, lambda: losses_at(Ls[best][None]))
             scores = loss + jnp.maximum(heights - heights[best], 0) / weight
         else:
@@ -119,7 +119,7 @@ class Mean(Selector):
 
 
 def _least_loss(
-    level: Array | None,
+    pieces: Pieces,
     top: Array,
     least: Array,
     weight: Array,
@@ -127,13 +127,15 @@ def _least_loss(
 ) -> tuple[Float[Array, " 1"], Array]:
     """The mean loss at the best L, and a status. The path's heights lack a constant.
 
-    One real fit supplies it. So does the `level` at the `top` of the path, unless too many digits
+    One real fit supplies it. So does the loss at the `top` of the path, unless too many digits
     cancel, and that spares a CPU the fit.
     """
-    if level is None or level.dtype != jnp.float64 or is_brief.value:
+    if pieces.level is None or top.dtype != jnp.float64 or is_brief.value:
         return fitted()
-    loss = level + (least - top)
-    accurate = loss > _LEAST_SHARE * (level + jnp.abs(least) + jnp.abs(top))
+    L = pieces.kinks.L[0]
+    terms = pieces.level, pieces.slope * L, pieces.curvature * L * L, least, -top
+    loss = sum(terms[:3]) + (least - top)
+    accurate = loss > _LEAST_SHARE * sum(map(jnp.abs, terms))
     known = (loss / weight)[None], jnp.int32(Status.OK)
     return either(lambda: lax.cond(accurate, lambda: known, fitted), fitted)
 

@@ -5,20 +5,22 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxshape._base.checks import check_option
+from jaxshape._base.dispatch import either
 from jaxshape._base.floats import divide, held_within
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import count_below
-from jaxshape._base.scans import Runs, following, indices, previous, take
+from jaxshape._base.scans import take
+from jaxshape._base.staging import is_brief
 from jaxshape._base.status import Status
-from jaxshape._base.sums import total
 from jaxshape._solvers.gaps import restrained
 from jaxshape._solvers.isotonic.candidate_losses import sweep_with
 from jaxshape._solvers.isotonic.path import path_kinks
-from jaxshape._solvers.isotonic.path_merges import Link
+from jaxshape._solvers.isotonic.path_start import Start, path_start
 from jaxshape._solvers.isotonic.projection import pool
+from jaxshape._solvers.isotonic.stencil import Stencil
 from jaxshape._solvers.ties import Axis, Points, pooled
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
@@ -53,27 +55,10 @@ class MonotoneCurve(NamedTuple):
         return self._replace(leeway=leeway)
 
 
-class _Stencil(NamedTuple):
-    """How to read a fit at new points. Linear interpolation has `blend`, and steps `reach`."""
-
-    cell: Int[Array, "..."]  # the fit's first point at or after each
-    blend: Float[Array, "..."] | None  # the share of the point before that one
-    reach: Float[Array, "..."] | None  # the distance to it
-
-    def read(self, values: Float[Array, " m"], fall: Array) -> Array:
-        return self.between(take(values, self.cell - 1), take(values, self.cell), fall)
-
-    def between(self, before: Array, after: Array, fall: Array) -> Array:
-        if self.reach is not None:
-            return after + fall * self.reach
-        assert self.blend is not None
-        return after + self.blend * (before - after)
-
-
 class _Scored(NamedTuple):
     """Held-out rows, each with all that its loss depends on besides the fit."""
 
-    stencil: _Stencil
+    stencil: Stencil
     y: Array
     weights: Array
     loss: Loss
@@ -142,21 +127,21 @@ class Monotone(OnPoints):
 
         return restrained(value, 1 - divide(stencil.reach, width), steps, ends, curve.leeway)
 
-    def _stencil(self, knots: Array, cell: Array, x: Array) -> _Stencil:
+    def _stencil(self, knots: Array, cell: Array, x: Array) -> Stencil:
         inside = held_within(x, knots[0], knots[-1])
         after = take(knots, cell)
         if self.interpolation == "step":
-            return _Stencil(cell, None, after - inside)
-        return _Stencil(cell, divide(after - inside, after - take(knots, cell - 1)), None)
+            return Stencil(cell, None, after - inside)
+        return Stencil(cell, divide(after - inside, after - take(knots, cell - 1)), None)
 
     def smoother(
         self, design: Axis, x: Array, weights: Array, most: int | None
-    ) -> tuple[Points, _Stencil]:
+    ) -> tuple[Points, Stencil]:
         points = Points.of(design, weights, most)
         return points, self._stencil(points.x, points.row_cells(), x)
 
     def smooth(
-        self, smoother: tuple[Points, _Stencil], start: object, y: Array, L: Array, direction: Array
+        self, smoother: tuple[Points, Stencil], start: object, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         points, stencil = smoother
         solution = _solve_on(
@@ -183,7 +168,7 @@ class Monotone(OnPoints):
         folds, stencils = trial_smoothers(self, trial)
         means = over_folds(lambda points: points.means(trial.y), folds)
 
-        def in_order(points: Points, test: Array) -> tuple[_Stencil, Array, Array]:
+        def in_order(points: Points, test: Array) -> tuple[Stencil, Array, Array]:
             stencil = self._stencil(points.x, points.cell, trial.design.x)
             return stencil, *take((trial.y, test), points.order)
 
@@ -191,7 +176,7 @@ class Monotone(OnPoints):
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
             def fold(
-                points: Points, means: Array, stencil: _Stencil, y: Array, test: Array
+                points: Points, means: Array, stencil: Stencil, y: Array, test: Array
             ) -> Array:
                 (stencil, y), weights = in_blocks((stencil, y), test, blocks)
                 # Mirroring y serves the other direction only because the loss is symmetric.
@@ -210,49 +195,22 @@ class Monotone(OnPoints):
             losses = over_folds(fold, folds, means, *(by_x if blocks is None else given))
             return losses.sum(axis=0), jnp.int32(Status.OK)
 
-        links, slopes, curvatures, levels = over_folds(_interpolant, folds, means, *by_x)
+        starts = over_folds(path_start, folds, means, *by_x)
 
         def pieces(direction: Array, ceiling: Array | None = None) -> Pieces:
-            signed = links._replace(
-                rise=direction * links.rise, residual=direction * links.residual
-            )
-            path = functools.partial(path_kinks, ceiling=ceiling)
-            paths = over_folds(path, signed, folds.count, direction * means, folds.x)
-            # Kinks that were moved down to a ceiling have lost what they add to the level.
-            level = levels if ceiling is None else None
-            return Pieces(direction * slopes, curvatures, paths, level).summed()
+            def from_the_top() -> Start:
+                return starts.mirrored(direction)
+
+            def from_the_ceiling() -> Start:
+                stencil, y, test = by_x
+                start = functools.partial(path_start, ceiling=ceiling)
+                return over_folds(start, folds, direction * means, stencil, direction * y, test)
+
+            # A CPU merges one pair at a time, and one fit makes most of the merges for far less.
+            skips = ceiling is not None and not is_brief.value
+            start = either(from_the_ceiling, from_the_top) if skips else from_the_top()
+            kinks = over_folds(path_kinks, start.links, start.count, start.y, start.x)
+            return Pieces(start.slope, start.curvature, kinks, start.level).summed()
 
         exact = pieces if isinstance(trial.loss, Squared) else None
         return super().landscape(trial)._replace(totals=totals, pieces=exact)
-
-
-def _interpolant(
-    points: Points, means: Array, stencil: _Stencil, y: Array, weights: Array
-) -> tuple[Link, Array, Array, Array | None]:
-    """Where the path starts: a block for each point, and the rest of the loss's `Pieces`.
-
-    The held-out rows come in order of x.
-    """
-    residual = y - stencil.read(means, jnp.zeros((), y.dtype))
-    zero = jnp.zeros_like(means)
-
-    def by_point(terms: Array) -> Array:
-        return Runs(points.cell).sums(weights * terms)[: len(means)]
-
-    def step_up(values: Array) -> Array:
-        return jnp.where(
-            indices(len(values)) < points.count, values - previous(values, values[0]), 0
-        )
-
-    gaps = step_up(means), step_up(points.x)
-    if stencil.reach is not None:
-        reach = stencil.reach
-        sums = by_point(jnp.ones_like(y)), by_point(residual), by_point(reach)
-        links = Link(*gaps, zero, points.weights, *sums)
-        return links, -2 * total(weights * residual * reach), total(weights * reach**2), None
-    assert stencil.blend is not None
-    before, own = stencil.blend, 1 - stencil.blend
-    mass = by_point(own**2) + following(by_point(before**2), 0)
-    pull = by_point(own * residual) + following(by_point(before * residual), 0)
-    links = Link(*gaps, by_point(own * before), points.weights, mass, pull, zero)
-    return links, zero[0], zero[0], total(weights * residual**2)

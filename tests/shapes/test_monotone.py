@@ -160,6 +160,31 @@ def test_candidates_in_any_order(kernel, rng, count, interpolation):
         assert Ls[fit.selection.scores == fit.selection.scores.min()].min() == fit.L
 
 
+@INTERPOLATIONS
+@pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_under_jit_the_path_may_begin_at_the_largest_candidate(
+    monkeypatch, rng, interpolation, long
+):
+    if long:
+        monkeypatch.setattr(isotonic_path, "_LONG", 0)
+        monkeypatch.setattr(isotonic_path, "_FLOOR", 0.1)
+    shape, n = js.Monotone("decreasing", interpolation), 151 + long
+
+    @jax.jit
+    def fit_rows(x, y, weights, train, Ls):
+        return js.fit(x, y, shape, weights=weights, select=js.Mean(Ls), split=train)
+
+    for x, y, weights in [*varied_samples(rng, n), (np.ones(n), rng.random(n), np.ones(n))]:
+        train = rng.random(n) < 0.5
+        loss = held_out_loss(x, y, weights, train, interpolation)
+        for top in -2, 0.1, 3, 7, 14:
+            Ls = np.sinh(rng.uniform(-3, top, 30))
+            fit = fit_rows(x, y, weights, train, Ls)
+            expected = [loss(L, -1) for L in Ls]
+            assert_allclose(fit.selection.scores, expected, rtol=1e-9)
+            assert_allclose(fit.selection.loss, min(expected), rtol=1e-9)
+
+
 def test_of_equal_scores_the_smallest_L_wins():
     x, shape = np.arange(9.0), js.Monotone("increasing")
     y = np.array([0, 1, 0, 2, -1, 0, 1, 0, 3.0])

@@ -25,21 +25,16 @@ def _in_segments(links: Link, count: Array, y: Array, x: Array) -> Kinks:
     return take(kinks, argsort(jnp.where(indices(len(y)) < count - 1, -kinks.L, jnp.inf)))
 
 
-_short = by_platform(merge_by_priority, lambda links, count, _: merge_at_once(links, count))
-_long = by_platform(_in_segments, lambda links, count, *_: _short(links, count, None), scalar=False)
+_short = by_platform(merge_by_priority, merge_at_once)
+_long = by_platform(_in_segments, lambda links, count, *_: _short(links, count), scalar=False)
 
 
 def path_kinks(
-    links: Link,
-    count: Int[Array, ""],
-    y: Float[Array, " n"],
-    x: Float[Array, " n"],
-    ceiling: Array | None = None,
+    links: Link, count: Int[Array, ""], y: Float[Array, " n"], x: Float[Array, " n"]
 ) -> Kinks:
     """The kinks by falling L, from a link for each of `count` points `(x, y)`, then empty ones.
 
     After the `count - 1` real kinks come copies of the last (or of L = 0) that change nothing.
-    With a `ceiling`, they need to give the loss only up to that L.
     """
-    kinks = _short(links, count, ceiling) if len(y) < _LONG else _long(links, count, y, x)
+    kinks = _short(links, count) if len(y) < _LONG else _long(links, count, y, x)
     return kinks._replace(L=take(kinks.L, jnp.minimum(indices(len(kinks.L)), count - 2)))

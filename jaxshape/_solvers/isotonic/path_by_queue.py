@@ -136,41 +136,12 @@ class _Blocks:
         self.memory.while_loop(lambda done: done < self._count - 1, step, done)
         return self.kinks.arrays
 
-    def merge_above(self, ceiling: Array, keys: Array) -> tuple[Array, Array]:
-        """Make every merge above `ceiling`, from left to right. Gives their number, and new keys.
 
-        Below the ceiling the loss is the same whatever their order, so they need no queue.
-        """
-        own = self.memory.buffer(jnp.pad(keys, (0, 1), constant_values=-jnp.inf))
-
-        def open_up_to(gap: Array) -> Array:
-            return self.memory.while_loop(
-                lambda gap: (gap < self._count) & ~(own.peek(gap) > ceiling),
-                lambda gap: self._neighbours.peek(gap).after,
-                gap,
-            )
-
-        def close(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            right, done = state
-            (L, slope, curvature), beside = self._close(right, own[right])
-            self.kinks[done] = Kinks(ceiling, slope + 2 * curvature * (ceiling - L), curvature)
-            own[right] = jnp.full_like(L, -jnp.inf)
-            for gap, link in beside:
-                own[gap] = self.key(gap, link)
-            return open_up_to(beside[0][0]), done + 1
-
-        start = open_up_to(jnp.int32(0)), jnp.int32(0)
-        done = self.memory.while_loop(lambda state: state[0] < self._count, close, start)[1]
-        return done, own.arrays[:-1]
-
-
-def merge_by_priority(links: Link, count: Array, ceiling: Array | None = None) -> Kinks:
-    """Every merge, by falling L. Those above a `ceiling` have their kinks moved down to it."""
+def merge_by_priority(links: Link, count: Array) -> Kinks:
+    """Every merge, by falling L."""
     blocks = _Blocks(links, count)
-    done, keys = jnp.int32(0), blocks.key(indices(len(links.rise)), links)
-    if ceiling is not None:
-        done, keys = blocks.merge_above(ceiling, keys)
-    return blocks.merge_the_rest(_Queue(blocks.memory, keys), done)
+    keys = blocks.key(indices(len(links.rise)), links)
+    return blocks.merge_the_rest(_Queue(blocks.memory, keys), jnp.int32(0))
 
 
 def merge_by_segments(links: Link, count: Array, cuts: Bool[Array, " n"], floor: Array) -> Kinks:

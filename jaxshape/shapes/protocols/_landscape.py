@@ -76,7 +76,7 @@ class Pieces(NamedTuple):
     slope: Float[Array, ""]
     curvature: Float[Array, ""]
     kinks: Kinks  # by falling L
-    level: Float[Array, ""] | None = None  # the value above all kinks, if that is flat and known
+    level: Float[Array, ""] | None = None  # that constant, if it is known
 
     def summed(self) -> "Pieces":
         """The sum of several, which lie along the leading axis of every array."""

@@ -1,0 +1,41 @@
+"""Several sums over runs of neighbours, which a CPU makes in one pass."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from jaxshape._base.dispatch import by_platform
+from jaxshape._base.floats import Sum
+from jaxshape._base.scalar import Memory, at
+from jaxshape._base.scans import Runs
+
+Rows = TypeVar("Rows")
+Terms = TypeVar("Terms")
+
+
+def run_sums_of(terms_of: Callable[[Rows], Terms]) -> Callable[[Array, Rows, Array], Terms]:
+    """A function `(labels, rows, zeros)` that sums each array of `terms_of(rows)` by label.
+
+    `terms_of` is elementwise, and its terms are finite. Labels never fall, and each sum has the
+    shape of `zeros`, which has a place for every label. The function is not differentiated.
+    """
+
+    def run_sums(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
+        memory = Memory()
+        first, structure = jax.tree.flatten(jax.eval_shape(lambda: terms_of(at(rows, 0))))
+        sums = memory.buffer([Sum.of(zeros)] * len(first))
+
+        def add(i: Array) -> None:
+            label, terms = at(labels, i), jax.tree.leaves(terms_of(at(rows, i)))
+            pairs = zip(sums.peek(label), terms, strict=True)
+            sums[label] = [total.plus(Sum.of(term)) for total, term in pairs]
+
+        memory.each(0, len(labels), add)
+        return jax.tree.unflatten(structure, [total.value for total in sums.arrays])
+
+    def one_at_a_time(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
+        return jax.tree.map(lambda terms: Runs(labels).sums(terms)[: len(zeros)], terms_of(rows))
+
+    return by_platform(run_sums, one_at_a_time)
