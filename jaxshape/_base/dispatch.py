@@ -77,6 +77,20 @@ def one_by_one(function: Callable[..., T], *, scalar: bool = False) -> Callable[
     return looped
 
 
+def _for_cpu(serial: Callable[..., T], *, scalar: bool) -> Callable[..., T]:
+    # `vmap` calls it again later, and would then trace the other device's kernels inside it.
+    return one_by_one(named_as(serial, _aimed_at("cpu", serial)), scalar=scalar)
+
+
+def cpu_kernel(serial: Callable[..., T]) -> Callable[..., T]:
+    """A scalar program with no parallel twin, for the first function of `either` to call.
+
+    It takes its arguments as the kernels of `by_platform` do, and is not differentiated.
+    """
+    jitted = jax.jit(_for_cpu(serial, scalar=True))
+    return lambda *args: jitted(*lax.stop_gradient(args))
+
+
 def by_platform(
     serial: Callable[..., T], parallel: Callable[..., T], *, scalar: bool = True
 ) -> Callable[..., T]:
@@ -86,8 +100,7 @@ def by_platform(
     are not differentiated: callers supply a derivative of their own. Pass `scalar=False` for a
     serial kernel that is not one scalar program (it sorts, scatters or calls a library).
     """
-    # `vmap` calls it again later, and would then trace the other device's kernels inside it.
-    on_cpu = one_by_one(named_as(serial, _aimed_at("cpu", serial)), scalar=scalar)
+    on_cpu = _for_cpu(serial, scalar=scalar)
 
     def kernel(*args: Any) -> T:
         return either(on_cpu, parallel, *args)

@@ -1,19 +1,22 @@
 """Convex minus a parabola, and its kin of any order: functions with a bounded derivative."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxshape._base.dispatch import cpu_kernel, either
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.procedure import plain_procedure
-from jaxshape._base.scans import previous, take
+from jaxshape._base.scans import cumsum, previous, take
 from jaxshape._base.status import worst
 from jaxshape._base.sums import total
 from jaxshape._solvers.spline.projection import Spline, SplineProblem, check_order
+from jaxshape._solvers.spline.sweep import HeldOut, sweep
 from jaxshape._solvers.ties import Axis, Points
-from jaxshape.losses._loss import weighted_losses
+from jaxshape.losses._loss import Loss, weighted_losses
 from jaxshape.shapes._univariate import OnPoints, widened
 from jaxshape.shapes.protocols._along_L import Solver, along
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, block_sums, in_blocks
@@ -32,6 +35,26 @@ def _solver_of(problem: SplineProblem, *, stored: bool) -> Solver:
 
     # Going down sheds knots, which takes refits alone. Finding them takes passes over the rows.
     return Solver(step, problem.blank(), falling=True, abreast=_ABREAST)
+
+
+def _losses(fit: Array, rows: tuple[Array, Array], loss: Loss) -> Array:
+    y, weights = rows
+    return weights * loss.value(y, fit)
+
+
+_sweep = cpu_kernel(functools.partial(sweep, _losses))
+
+
+def _swept(
+    trial: Trial, Ls: Array, direction: Array, problem: SplineProblem, points: Points, test: Array
+) -> tuple[Float[Array, "J 1"], Int[Array, " J"]]:
+    """One fold's total loss at each L, and each status."""
+    sizes = jnp.zeros(len(points.x) + 2, jnp.int32).at[points.cell + 1].add(1)
+    rows = HeldOut(trial.design.x, take((trial.y, test), points.order), cumsum(sizes))
+    falling = jnp.argsort(-Ls)
+    losses, converged = _sweep(problem, take(Ls, falling), direction, rows, trial.loss)
+    places = jnp.zeros_like(falling).at[falling].set(jnp.arange(len(Ls)))
+    return take((losses.sum(axis=1, keepdims=True), problem.status(converged)), places)
 
 
 class _SplineShape(OnPoints):
@@ -83,15 +106,23 @@ class _SplineShape(OnPoints):
         problems = over_folds(lambda points: self._problem(points, points.means(trial.y)), folds)
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
-            def fold(problem: SplineProblem, cell: Array, test: Array) -> tuple[Array, Array]:
+            def by_row(problem: SplineProblem, cell: Array, test: Array) -> tuple[Array, Array]:
                 (cell, x, y), weights = in_blocks((cell, trial.x, trial.y), test, blocks)
 
                 def score(spline: Spline) -> Array:
-                    return block_sums(weights * trial.loss.value(y, spline(x, cell)))
+                    return block_sums(_losses(spline(x, cell), (y, weights), trial.loss))
 
                 return along(_solver_of(problem, stored=False), score, Ls, direction)
 
-            losses, statuses = over_folds(fold, problems, cells, trial.test)
+            def in_general() -> tuple[Array, Array]:
+                return over_folds(by_row, problems, cells, trial.test)
+
+            def in_one_sweep() -> tuple[Array, Array]:
+                swept = functools.partial(_swept, trial, Ls, jnp.asarray(direction))
+                return over_folds(swept, problems, folds, trial.test)
+
+            simple = self.k <= 2 and blocks is None
+            losses, statuses = either(in_one_sweep, in_general) if simple else in_general()
             return losses.sum(axis=0), worst(statuses)
 
         benchmark = benchmark_of(self, trial.design, trial, trial.y, jnp.zeros_like(trial.y))

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxshape as js
 from tests.contract import UnivariateContract
+from tests.marks import float32_is_slow
 from tests.splines import exactly, kinked, wave
 
 
@@ -34,6 +35,38 @@ def test_fit_path_is_the_projection_in_the_direction_of_less_error(rng):
             both = {d: d * exactly(x, d * sign * y, 2, weights, L) for d in (1, -1)}
             assert direction == min(both, key=lambda d: weights @ (sign * y - both[d]) ** 2)
             assert_allclose(fitted, both[int(direction)], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+@float32_is_slow
+def test_each_candidate_scores_the_held_out_loss_of_its_exact_fit(precision, rng, k):
+    n, Ls = 70, np.array([3, 500, -4, 0, 40, 12.0])
+    x, y, weights = sample(wave, rng, n)
+    inside = (rng.random(n) < 0.5) & (x > 0.2) & (x < 0.9)
+    samples = [
+        (x, y, rng.random(n) < 0.5),
+        (x, y, inside),
+        (np.round(x, 1), y, inside),
+        (np.round(x), y, inside),
+        (x, 6 * x * x, rng.random(n) < 0.5),
+    ]
+    for x, y, train in samples:
+        x, order = x.astype(precision).astype(float), rng.permutation(n)
+        points, group = np.unique(x[train], return_inverse=True)
+        mass = np.bincount(group, weights[train])
+        means = np.bincount(group, (weights * y)[train]) / mass
+        t = np.clip(x, points[0], points[-1])
+        expected = []
+        for L in Ls:
+            values = -exactly(points, -means, k, mass, L) if len(points) > k else means
+            part = values - L * points**k / k
+            between = np.interp(t, points, part) if k == 2 else part[np.searchsorted(points, t)]
+            expected.append(np.average((y - between - L * t**k / k) ** 2, weights=weights * ~train))
+        options = {"weights": weights[order], "split": train[order], "select": js.Mean(Ls)}
+        fit = js.fit(x[order], y[order], js.KMonotone(k, "negative"), **options)
+        assert fit.status == js.Status.OK
+        tolerance = np.finfo(precision).eps ** 0.6
+        assert_allclose(fit.selection.scores, expected, rtol=tolerance, atol=tolerance**2)
 
 
 def test_convex_predicts_a_broken_line_minus_the_parabola(rng):

@@ -113,7 +113,8 @@ class SerialKernel:
         starts, solved = self.knots.arrays.start, self.solved.arrays
         return Pieces(starts[:-1], solved.coefficients[:-1], self.count.arrays[0])
 
-    def _bounds(self, piece: Array) -> tuple[Array, Array]:
+    def bounds(self, piece: Array) -> tuple[Array, Array]:
+        """A piece's first row, and that of the next."""
         start, end = window(self.knots.arrays.start, piece, 2)
         return start, end
 
@@ -138,14 +139,14 @@ class SerialKernel:
         count = self.count[0]
 
         def forward(piece: Array, left: Squares) -> Squares:
-            start, end = self._bounds(piece)
+            start, end = self.bounds(piece)
             self.left[piece] = left
             through = givens.add(self._gather(start, end), left)
             return givens.cross_knot(through, self.rows.transition(start, end))
 
         def backward(step: Array, after: _Backward) -> _Backward:
             piece = count - 1 - step
-            start, end = self._bounds(piece)
+            start, end = self.bounds(piece)
             transition = self.rows.transition(start, end)
             self.right[piece + 1] = after.right
             onward = givens.add_later(self.known.peek(start).squares, after.right, transition, True)
@@ -189,7 +190,7 @@ class SerialKernel:
             return _Found(
                 found.additions + (row > 0),
                 found.certain | is_certain(violation),
-                found.fingerprint + active_set.fingerprint(self._bounds(piece)[0]),
+                found.fingerprint + active_set.fingerprint(self.bounds(piece)[0]),
             )
 
         none = _Found(jnp.int32(0), jnp.bool_(False), jnp.uint32(0))
@@ -219,7 +220,7 @@ class SerialKernel:
         Multipliers are summed from both ends, and the walk with the less rounding goes on.
         """
         rows, k = self.rows, self.rows.k
-        start, end = self._bounds(piece)
+        start, end = self.bounds(piece)
         own, nodes = self.solved.peek(piece).coefficients, rows.nodes(start)
         floor = rounding_size(own, nodes, at(rows.x, end - 1))
         stop = jnp.minimum(end, rows.count - k + 1)

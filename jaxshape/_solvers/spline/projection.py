@@ -61,6 +61,16 @@ def _stretch(k: int, limits: Limits) -> float:
     return 2.0 ** ((limits.maxexp - 40) // (2 * k))
 
 
+def stretch_of(k: int, dtype: jnp.dtype) -> Float[Array, ""]:
+    """What x is multiplied by, on the device that runs the program."""
+    return from_limits(dtype, functools.partial(_stretch, k))
+
+
+def harmless_error(dtype: jnp.dtype) -> float:
+    """A fit that is this near to the data is the projection, to within what rounding allows."""
+    return float(jnp.finfo(dtype).eps ** 0.7)
+
+
 def _nodes(x: Float[Array, " n"], first: Int[Array, "..."], k: int) -> list[Array]:
     return [take(x, first + r) for r in range(k)]
 
@@ -158,7 +168,7 @@ class SplineProblem(NamedTuple):
 
         The rest have weight zero and repeat the last x. `y` and `weights` are at most about one.
         """
-        x = x * from_limits(x.dtype, functools.partial(_stretch, k))
+        x = x * stretch_of(k, x.dtype)
         rows = Rows(jnp.append(x, jnp.repeat(x[-1], k)), y, weights, jnp.maximum(count, 1))
         return cls(rows, _tabulate(rows), Trials.of(weights, k))
 
@@ -191,6 +201,19 @@ class SplineProblem(NamedTuple):
         pieces = Pieces(jnp.zeros(n, jnp.int32), coefficients, jnp.int32(0))
         return Spline(jnp.zeros(n, dtype), pieces, jnp.zeros((), dtype))
 
+    def leading(self, L: Float[Array, "*J"], sign: Array) -> Float[Array, "*J"]:
+        """The coefficient of degree k that L gives each piece."""
+        k = self.rows.k
+        scale = from_limits(sign.dtype, lambda own: _stretch(k, own) ** -k / math.factorial(k))
+        # Too few points to bound a derivative get the polynomial of least degree.
+        return jnp.where(self.rows.count < k, 0, -sign * L * scale)
+
+    def status(self, converged: Bool[Array, "*J"]) -> Int[Array, "*J"]:
+        """That of searches on these points."""
+        if self.rows.k > 1 and self.rows.y.dtype == jnp.float32:
+            converged &= _is_resolved(lax.stop_gradient(self.rows))
+        return flag(~converged, Status.NOT_CONVERGED)
+
     def solve(self, L: Array, direction: Array, start: Spline | None = None) -> SplineFit:
         """The nearest f whose k-th derivative, times `direction` (+1 or -1), is at least -L.
 
@@ -200,11 +223,7 @@ class SplineProblem(NamedTuple):
         """
         rows, k, n = self.rows, self.rows.k, len(self.rows.y)
         sign = jnp.asarray(direction, rows.y.dtype)
-        scale = from_limits(
-            sign.dtype, lambda limits: _stretch(k, limits) ** -k / math.factorial(k)
-        )
-        # Too few points to bound a derivative get the polynomial of least degree.
-        leading = jnp.where(rows.count < k, 0, -sign * L * scale)
+        leading = self.leading(L, sign)
         starts, count = jnp.zeros(n, jnp.int32), jnp.int32(1)
         if start is not None:
             starts = start.pieces.starts[:n]
@@ -212,15 +231,13 @@ class SplineProblem(NamedTuple):
             count += knots.sum(dtype=jnp.int32)
         pieces, converged = _search(self.trials, rows, self.table, leading, sign, starts, count)
         values, coefficients = _solution(*rows, leading, pieces)
-        stretch = from_limits(sign.dtype, functools.partial(_stretch, k))
-        spline = Spline(rows.x[:n], pieces._replace(coefficients=coefficients), stretch)
+        found = pieces._replace(coefficients=coefficients)
+        spline = Spline(rows.x[:n], found, stretch_of(k, sign.dtype))
         if k > 2:
             converged = _is_accurate(*lax.stop_gradient((rows, spline, values)), converged)
         else:
             converged = _is_finished(*lax.stop_gradient((rows, pieces)), converged)
-        if k > 1 and sign.dtype == jnp.float32:
-            converged &= _is_resolved(lax.stop_gradient(rows))
-        return SplineFit(values, spline, flag(~converged, Status.NOT_CONVERGED))
+        return SplineFit(values, spline, self.status(converged))
 
 
 def _is_finished(rows: Rows, pieces: Pieces, converged: Array) -> Bool[Array, ""]:
@@ -228,7 +245,7 @@ def _is_finished(rows: Rows, pieces: Pieces, converged: Array) -> Bool[Array, ""
 
     def matches() -> Array:
         errors = jnp.where(rows.weights > 0, _values(rows, pieces) - rows.y, 0)
-        return largest_size(errors) <= jnp.finfo(errors.dtype).eps ** 0.7
+        return largest_size(errors) <= harmless_error(errors.dtype)
 
     # A CPU spares itself those passes over the rows. An accelerator would wait to find out.
     return either(
