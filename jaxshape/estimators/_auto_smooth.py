@@ -28,7 +28,7 @@ from jaxshape.estimators._auto_samples import Samples
 SMOOTH_ORDERS = 1, 2
 # No prior is right, so a fit's weight is its evidence to the power of one over this.
 _TEMPERATURE = 1.3
-# The logarithm of a constant's odds against a line. The line also pays for its slope, as in BIC.
+# The logarithm of a constant's odds against a line.
 _CONSTANT_ODDS = -2.5
 # No row is taken to have more than this share in its own fitted value.
 _MOST_LEVERAGE = 0.9
@@ -155,14 +155,16 @@ def _averaged(
 ) -> Smooth:
     rows = samples.count.astype(x.dtype)
     weights, curved, freedom = _posterior(design, found, orders.priors(), rows)
-    slopes = curved + design.best_tilts(curved).at[0].set(0)[:, None]
+    tilted = np.array([False, True, *(prior.tilted for prior in orders.priors())], x.dtype)
+    slopes = curved + (tilted * design.best_tilts(curved))[:, None]
     fits = design.values(slopes, x)
     mean = jnp.sum(weights[:, None] * fits, axis=0)
     precision = rows / (samples.mean_loss(target - mean) + design.rest / rows)
 
     # By Tweedie's formula, doubt about which fit is right adds to a row's leverage.
     doubt = precision * jnp.sum(weights[:, None] * (fits - mean[None]) ** 2, axis=0)
-    leverage = samples.weights * (1 + (1 - weights[0]) * design.standard(x) ** 2 + freedom + doubt)
+    of_tilt = jnp.sum(tilted * weights) * design.standard(x) ** 2
+    leverage = samples.weights * (1 + of_tilt + freedom + doubt)
     inflation = lax.stop_gradient(1 / (1 - jnp.minimum(leverage, _MOST_LEVERAGE)))
     errors = inflation[None] * (target[None] - fits)
 
@@ -204,9 +206,7 @@ def _posterior(
     design: Design, found: Modes, own: list[Prior], rows: Array
 ) -> tuple[Float[Array, " fits"], Float[Array, "fits K+1"], Float[Array, ""]]:
     """The weights and untilted slopes of a constant, a line and each prior; and their freedom."""
-    about_line = design.rest + jnp.sum(design.target**2)
-    constant = (jnp.log(rows) - (rows - 1) * jnp.log1p(design.y_parts[1] ** 2 / about_line)) / 2
-    logs = found.evidence / _TEMPERATURE
+    constant, logs = design.constant_evidence(rows), found.evidence / _TEMPERATURE
     odds = np.array([prior.log_odds for prior in own], rows.dtype)
     straight = jnp.stack([constant / _TEMPERATURE + _CONSTANT_ODDS, jnp.zeros_like(constant)])
     weights = jax.nn.softmax(jnp.concatenate([straight, jax.nn.logsumexp(logs, axis=1) + odds]))

@@ -1,8 +1,8 @@
 """A weighted least-squares fit of a quadratic spline, reduced to one row for each piece.
 
-x is scaled to [0, 1], and a spline is given by its slopes at the knots. Its line is always the one
-that fits best, so the reduced problem holds only what no line explains. The reduction is a Cholesky
-factorisation in B-splines, whose products are well enough conditioned for float32.
+x is scaled to [0, 1], and a spline is given by its slopes at the knots. The reduced problem holds
+what no line explains, and one more row holds the tilt. The reduction is a Cholesky factorisation in
+B-splines, whose products are well enough conditioned for float32.
 """
 
 from typing import NamedTuple, Self
@@ -92,6 +92,11 @@ class Design(NamedTuple):
         rest = factor[-1, -1] ** 2 + eps**0.7 * (jnp.sum(factor[:, -1] ** 2) + eps)
         lines = factor[:2, 1], factor[:2, -1], parts[:2] + factor[:2, 1:2] * areas[None]
         return cls(knots, parts[2:], factor[2:-1, -1], rest, *lines)
+
+    def constant_evidence(self, rows: Array) -> Float[Array, ""]:
+        """Its logarithm, less that of a line, which pays for its slope as in BIC."""
+        about_line = self.rest + jnp.sum(self.target**2)
+        return (jnp.log(rows) - (rows - 1) * jnp.log1p(self.y_parts[1] ** 2 / about_line)) / 2
 
     def standard(self, x: Array) -> Array:
         """x less its mean, over its standard deviation."""

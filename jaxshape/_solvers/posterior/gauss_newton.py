@@ -21,11 +21,11 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product, slopes_from
 from jaxshape._solvers.posterior.priors import NODES, RANK, Prior
 
-# A curve's prior standard deviation about its line, over that of the unpenalised spline.
+# A curve's prior standard deviation about its free part, over that of the unpenalised spline.
 AMPLITUDES = np.geomspace(10, 0.13, 9)
 _STEPS = 2
 # The shares of a step that are tried.
-_LENGTHS = np.array([1.4, 1, 0.7, 0.45, 0.25, 0.1, 0.02, 0])
+_LENGTHS = np.array([1.4, 1.15, 1, 0.85, 0.7, 0.45, 0.25, 0.1, 0.02, 0])
 # Moves and exponents are kept within these, so that a trial's cost is finite in float32.
 _LONGEST_MOVE, _LARGEST_EXPONENT = 1e4, 15
 # The logarithm of the evidence of a curve whose last step was lost to rounding.
@@ -35,9 +35,9 @@ _UNSOUND = -1e6
 class Modes(NamedTuple):
     """The likeliest curve of each prior at each amplitude."""
 
-    slopes: Float[Array, "priors amplitudes K+1"]  # before the best tilt is added
+    slopes: Float[Array, "priors amplitudes K+1"]  # before the best tilt is added, if any
     evidence: Float[Array, "priors amplitudes"]  # its logarithm, less that of a line
-    freedom: Float[Array, "priors amplitudes"]  # the effective coefficients, beside the line's
+    freedom: Float[Array, "priors amplitudes"]  # the effective coefficients, beside the free ones
 
 
 class _Iterate(NamedTuple):
@@ -65,19 +65,29 @@ def _solved(hessian: Float[Array, "r r"], right: Float[Array, " r"]) -> tuple[Ar
     return table[:, -1], determinant, -table[np.arange(RANK), np.arange(RANK)].sum()
 
 
-def _path(
-    design: Design, rows: Array, bound: Array, maps: Array, matrix: Array, unit: Array
-) -> tuple[Array, Array, Array]:
-    """One prior's `Modes`, with its own derivative, which `matrix` takes to the design's rows."""
-    spare, about_line = jnp.maximum(rows - 2, 1), design.rest + jnp.sum(design.target**2)
+class _Problem(NamedTuple):
+    """One prior's least squares: the mean squared residual is `rest + |target - matrix @ u|**2`."""
+
+    matrix: Float[Array, "K+1 NODES"]
+    target: Float[Array, " K+1"]
+    spare: Float[Array, ""]  # the rows, less the coefficients that are free
+    bound: Float[Array, " NODES"]
+    maps: Float[Array, "3 NODES RANK"]  # the exponent, the factor and the shift
+    unit: Float[Array, ""]
+
+
+def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Array]:
+    """One prior's `Modes`, with its own derivative, and its evidence against its free part."""
+    matrix, target, spare, bound, maps, unit = problem
+    explained = jnp.sum(target**2)
     schedule = np.append(AMPLITUDES[0], np.repeat(AMPLITUDES, _STEPS)).astype(unit.dtype)
-    sizes = schedule * unit * jnp.sqrt(jnp.sum(design.target**2) + design.rest / rows)
+    sizes = schedule * unit * jnp.sqrt(explained + rest / rows)
 
     def step(last: _Iterate, size: Array) -> tuple[_Iterate, tuple[Array, ...]]:
         variance = last.cost / spare
         change = last.grown[:, None] * maps[0] + last.growth[:, None] * maps[1] + maps[2]
         columns = size * product(matrix, jnp.hstack([change, last.derivative[:, None]]))
-        columns -= jnp.where(indices(RANK + 1)[None] == RANK, design.target[:, None], 0)
+        columns -= jnp.where(indices(RANK + 1)[None] == RANK, target[:, None], 0)
         table = product(columns.T, columns) / variance
         move, determinant, trace = _solved(table[:-1, :-1], -table[-1, :-1] - last.variables)
         # With almost no noise, float32 can lose a step. Then the last curve stays.
@@ -88,15 +98,15 @@ def _path(
         growth = jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
         grown = (bound[None] + factor) * growth
         derivatives = grown - bound[None] + shift
-        residuals = design.target[None] - size * product(derivatives, matrix.T)
-        costs = design.rest + jnp.sum(residuals**2, axis=1) + variance * jnp.sum(trials**2, axis=1)
+        residuals = target[None] - size * product(derivatives, matrix.T)
+        costs = rest + jnp.sum(residuals**2, axis=1) + variance * jnp.sum(trials**2, axis=1)
         best = at(_Iterate(trials, derivatives, growth, grown, costs), jnp.argmin(costs))
         return best, (best.derivative, best.cost, determinant, trace)
 
-    start = _Iterate(jnp.zeros(RANK, unit.dtype), 0 * bound, 0 * bound + 1, bound, about_line)
+    start = _Iterate(jnp.zeros(RANK, unit.dtype), 0 * bound, 0 * bound + 1, bound, rest + explained)
     found = lax.scan(jax.checkpoint(step, prevent_cse=False), start, sizes)[1]
     sizes, derivatives, costs, determinants, traces = (a[_STEPS::_STEPS] for a in (sizes, *found))
-    evidence = -(spare * jnp.log(costs / about_line) + determinants) / 2
+    evidence = -(spare * jnp.log(costs / start.cost) + determinants) / 2
     sound = jnp.isfinite(evidence + traces)
     freedom = jnp.where(sound, jnp.clip(RANK - traces, 0, RANK), 0)
     return sizes[:, None] * derivatives, jnp.where(sound, evidence, _UNSOUND), freedom
@@ -108,7 +118,8 @@ def _unit(prior: Prior) -> float:
     curves = change[: NODES - prior.order]
     for _ in range(prior.order):
         curves = np.pad(curves.cumsum(axis=0), [(1, 0), (0, 0)]) / PIECES
-    return float(np.sqrt(NODES / np.linalg.lstsq(np.vander(np.arange(NODES), 2), curves)[1].sum()))
+    free = np.vander(np.arange(NODES), 1 + prior.tilted)
+    return float(np.sqrt(NODES / np.linalg.lstsq(free, curves)[1].sum()))
 
 
 def modes(design: Design, priors: list[Prior], rows: Array) -> Modes:
@@ -117,7 +128,14 @@ def modes(design: Design, priors: list[Prior], rows: Array) -> Modes:
     maps = jnp.asarray(np.array([(p.exponent, p.factor, p.shift) for p in priors], dtype))
     units = jnp.asarray(np.array([_unit(prior) for prior in priors], dtype))
     slopes = jnp.stack([slopes_from(prior.order, design.knots) for prior in priors])
-    matrices = jnp.einsum("rs,psu->pru", design.matrix, slopes, precision="highest")
-    path = functools.partial(_path, design, rows)
-    derivatives, evidence, freedom = jax.vmap(path)(bounds, maps, matrices, units)
+    tilted = np.array([prior.tilted for prior in priors])
+    # The best tilt leaves no residual in the first row.
+    counted = (np.arange(PIECES + 1)[None] >= tilted[:, None]).astype(dtype)
+    matrix = jnp.vstack([design.slope_parts[1], design.matrix])
+    matrices = counted[..., None] * jnp.einsum("rs,psu->pru", matrix, slopes, precision="highest")
+    targets = counted * jnp.append(design.y_parts[1], design.target)[None]
+    spare = jnp.maximum(rows - (1 + tilted).astype(dtype), 1)
+    problems = _Problem(matrices, targets, spare, bounds, maps, units)
+    derivatives, evidence, freedom = jax.vmap(functools.partial(_path, design.rest, rows))(problems)
+    evidence += jnp.where(tilted, 0, design.constant_evidence(rows))[:, None]
     return Modes(product(derivatives, slopes.swapaxes(1, 2)), evidence, freedom)

@@ -6,11 +6,13 @@ of variance one and a *skew* c. There are two kinds.
 - `u = (exp(c g) - 1) / c` stays on one side of `-1 / c`. At order 1 the curve is a monotone
   function minus a line, and at order 2 a convex or concave one minus a parabola. At order 0 it
   stays on one side of a line, as a peak on a baseline does.
-- `u = p exp(c g)`, at order 2, has the sign of a random polynomial p. So the curve has no more
-  inflections than p has roots, and with none it is convex or concave.
+- `u = p exp(c g)` has the sign of a random polynomial p. At order 2 the curve has no more
+  inflections than p has roots, and with none it is convex or concave. At order 1 it has no more
+  turns than that, and with none it is monotone.
 
 Either is flexible only where u is far from its bound, so the smoothing adapts along x. u is then
-multiplied by an amplitude, which sets L, and any line may be added to the curve.
+multiplied by an amplitude, which sets L. Any constant may be added to the curve, and any line if
+the prior is *tilted*. A curve that levels out is known better at its ends without one.
 """
 
 import functools
@@ -51,6 +53,7 @@ class Prior(NamedTuple):
     exponent: Float[np.ndarray, "NODES RANK"]
     factor: Float[np.ndarray, "NODES RANK"]
     shift: Float[np.ndarray, "NODES RANK"]
+    tilted: bool = True
 
 
 def _process(order: int, correlation: Correlation, first: int) -> Float[np.ndarray, "NODES RANK"]:
@@ -61,44 +64,54 @@ def _process(order: int, correlation: Correlation, first: int) -> Float[np.ndarr
     return np.pad(components[:, : RANK - first], [(0, order), (first, 0)])
 
 
-def _polynomial(degree: int) -> Float[np.ndarray, "NODES RANK"]:
-    """A second derivative whose orthonormal coefficients are the first variables."""
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, PIECES), degree)
-    return np.pad(basis * np.sqrt(2 * np.arange(degree + 1) + 1), [(0, 2), (0, RANK - degree - 1)])
+def _polynomial(order: int, degree: int) -> Float[np.ndarray, "NODES RANK"]:
+    """A derivative whose orthonormal coefficients are the first variables."""
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, NODES - order), degree)
+    basis *= np.sqrt(2 * np.arange(degree + 1) + 1)
+    return np.pad(basis, [(0, order), (0, RANK - degree - 1)])
 
 
 def _bounded(order: int, correlation: Correlation, skew: float, log_odds: float) -> list[Prior]:
     """One in each direction. At order 2 a parabola is added, so that L may have either sign."""
     exponent, nodes = skew * _process(order, correlation, 1), np.arange(NODES) < NODES - order
-    shift = _polynomial(0) * (order == 2)
+    shift = _polynomial(2, 0) * (order == 2)
     return [
         Prior(order, log_odds, nodes / (sign * skew), exponent, 0 * shift, shift)
         for sign in (1, -1)
     ]
 
 
-def _inflecting(most: int, skew: float, log_odds: float) -> Prior:
-    exponent = skew * _process(2, _spiky, most + 1)
-    return Prior(2, log_odds, np.zeros(NODES), exponent, _polynomial(most), 0 * exponent)
+def _signed(
+    order: int, roots: int, correlation: Correlation, skew: float, log_odds: float
+) -> Prior:
+    exponent, factor = skew * _process(order, correlation, roots + 1), _polynomial(order, roots)
+    return Prior(order, log_odds, np.zeros(NODES), exponent, factor, 0 * exponent)
 
 
 def _parabola(log_odds: float) -> Prior:
-    shift = _polynomial(0)
+    shift = _polynomial(2, 0)
     return Prior(2, log_odds, np.zeros(NODES), 0 * shift, 0 * shift, shift)
 
 
 @functools.cache
 def priors() -> list[Prior]:
     """These, and their odds, were chosen on the tuning curves of `benchmarks/curves.py`."""
+    untilted = [
+        *_bounded(0, _analytic(0.2), skew=0.5, log_odds=-4),
+        *_bounded(0, _analytic(0.3), skew=1, log_odds=-3.7),
+        *_bounded(0, _differentiable(0.2), skew=1, log_odds=-1.3),
+        _signed(1, 0, _differentiable(0.2), skew=2, log_odds=-3.1),
+        _signed(1, 1, _analytic(0.3), skew=1, log_odds=-3.1),
+    ]
     return [
-        *_bounded(0, _analytic(0.07), skew=0.5, log_odds=-4.4),
-        *_bounded(0, _analytic(0.11), skew=1.5, log_odds=-4.2),
-        *_bounded(0, _analytic(0.2), skew=0.5, log_odds=-3.8),
-        *_bounded(1, _differentiable(0.08), skew=1, log_odds=-2.4),
-        *_bounded(1, _analytic(0.35), skew=0.5, log_odds=-2.6),
-        *_bounded(2, _spiky, skew=2, log_odds=-3.7),
-        _inflecting(0, skew=1.5, log_odds=-3.1),
-        _inflecting(1, skew=1.5, log_odds=-3.3),
-        _inflecting(5, skew=2, log_odds=-2.7),
-        _parabola(log_odds=-4.5),
+        *(prior._replace(tilted=False) for prior in untilted),
+        *_bounded(0, _analytic(0.07), skew=0.5, log_odds=-5.1),
+        *_bounded(0, _analytic(0.11), skew=1.5, log_odds=-5.5),
+        *_bounded(1, _differentiable(0.08), skew=1, log_odds=-5.5),
+        *_bounded(1, _analytic(0.35), skew=0.5, log_odds=-3.5),
+        *_bounded(2, _spiky, skew=2, log_odds=-4.3),
+        _signed(2, 0, _spiky, skew=1.5, log_odds=-3.5),
+        _signed(2, 1, _spiky, skew=1.5, log_odds=-3.2),
+        _signed(2, 5, _spiky, skew=2, log_odds=-3),
+        _parabola(log_odds=-4.8),
     ]

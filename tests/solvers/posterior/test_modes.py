@@ -31,7 +31,8 @@ def solved():
 
 
 def size_of(design, prior, amplitude):
-    return amplitude * _unit(prior) * np.sqrt(np.sum(design.target**2) + design.rest / 300)
+    explained = np.sum(design.target**2) + (0 if prior.tilted else design.y_parts[1] ** 2)
+    return amplitude * _unit(prior) * np.sqrt(explained + design.rest / 300)
 
 
 @pytest.mark.parametrize("digits", [9, 1, 0], ids=["distinct", "eleven values", "two values"])
@@ -54,25 +55,29 @@ def test_evened_knots_stay_crowded_and_lose_their_jitter(rng):
     assert np.abs(np.diff(np.log(np.diff(knots)), 2)).max() < 0.03
 
 
-def test_a_parabolas_evidence_and_freedom_are_those_of_a_ridge_regression():
-    x, y, design, found = solved()
-    column, left = (a - np.polyval(np.polyfit(x, a, 1), x) for a in (x**2 / 2, y))
-    cost = left @ left
+@pytest.mark.parametrize("tilted", [True, False])
+def test_a_parabolas_evidence_and_freedom_are_those_of_a_ridge_regression(tilted):
+    (x, y, design, _), prior, spare = solved(), priors()[-1]._replace(tilted=tilted), 299 - tilted
+    found = jax.jit(lambda d: modes(d, [prior], 300.0))(design)
+    column, left = (a - np.polyval(np.polyfit(x, a, int(tilted)), x) for a in (x**2 / 2, y))
+    cost, about_line = left @ left, np.polyfit(x, y, 1, full=True)[1][0]
     for j, amplitude in enumerate(AMPLITUDES):
-        squares = size_of(design, priors()[-1], amplitude) ** 2 * column @ column
+        squares = size_of(design, prior, amplitude) ** 2 * column @ column
         # Each step takes the noise's variance from the one before.
         for _ in range(2 if j else 3):
-            variance = cost / 298
+            variance = cost / spare
             kept = squares / (squares + variance)
             cost = left @ left - kept * (column @ left) ** 2 / (column @ column)
-        evidence = -(298 * np.log(cost / (left @ left)) + np.log1p(squares / variance)) / 2
-        assert_allclose(found.evidence[-1, j], evidence, atol=1e-6)
-        assert_allclose(found.freedom[-1, j], kept, atol=1e-6)
+        evidence = -(spare * np.log(cost / about_line) + np.log1p(squares / variance)) / 2
+        price_of_slope = 0 if tilted else np.log(300) / 2
+        assert_allclose(found.evidence[0, j], evidence + price_of_slope, atol=1e-6)
+        assert_allclose(found.freedom[0, j], kept, atol=1e-6)
 
 
 def test_the_likeliest_curves_are_the_modes_that_scipy_finds():
     x, y, design, found = solved()
     best = np.argsort(-found.evidence.max(axis=1))[:3]
+    assert {priors()[i].tilted for i in best} == {True, False}
     for i, j in zip(best, found.evidence[best].argmax(axis=1), strict=True):
         prior, variance = priors()[i], 0.04
         to_slopes = size_of(design, prior, AMPLITUDES[j]) * slopes_from(prior.order, KNOTS)
@@ -81,14 +86,14 @@ def test_the_likeliest_curves_are_the_modes_that_scipy_finds():
             derivative = (p.bound + p.factor @ z) * np.exp(p.exponent @ z) - p.bound + p.shift @ z
             return errors_of(to_slopes @ derivative)
 
-        def errors_of(slopes):
+        def errors_of(slopes, p=prior):
             left = y - spline(slopes, x)
-            return left - np.polyval(np.polyfit(x, left, 1), x)
+            return left - np.polyval(np.polyfit(x, left, int(p.tilted)), x)
 
         z = np.zeros(RANK)
         for _ in range(3):
             end = least_squares(lambda z, v=variance: np.append(errors(z), np.sqrt(v) * z), z)
-            z, variance = end.x, 2 * end.cost / 298
+            z, variance = end.x, 2 * end.cost / (299 - prior.tilted)
         # The gap is a small share of one coefficient's noise.
         assert np.sum((errors(z) - errors_of(found.slopes[i, j])) ** 2) < 0.1 * variance
 
@@ -97,7 +102,7 @@ def test_every_curve_has_the_shape_of_its_prior():
     (_, _, design, found), margins = solved(), []
     for prior, slopes in zip(priors(), found.slopes, strict=True):
         if prior.factor.any():
-            turns = np.count_nonzero(np.diff(np.sign(np.diff(slopes))), axis=1)
+            turns = np.count_nonzero(np.diff(np.sign(np.diff(slopes, prior.order - 1))), axis=1)
             assert turns.max() < prior.factor.any(axis=0).sum()
         elif prior.order == 1:
             walls = size_of(design, prior, AMPLITUDES)[:, None] * np.abs(prior.bound[0])
