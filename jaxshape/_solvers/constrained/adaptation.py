@@ -33,6 +33,7 @@ from jaxshape._solvers.constrained.penalised_spline import (
     PenalisedSpline,
     Prior,
     Smooth,
+    blurred,
     in_changes,
     reduced,
 )
@@ -159,9 +160,7 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
 
 
 def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -> Prior:
-    slopes, distance = fit.spline.slopes, np.subtract.outer(*[np.arange(PIECES)] * 2)
-    blur = np.exp(-((distance / _BLUR) ** 2) / 2)
-    blur = (blur / blur.sum(axis=1, keepdims=True)).astype(slopes.dtype)
+    slopes = fit.spline.slopes
 
     def relative(sizes: Array) -> Array:
         # What rounding leaves of a straight line says nothing.
@@ -173,7 +172,7 @@ def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -
     share = (
         _SLOPE_SHARE * abs(constraint.trend) * (slowly | (not constraint.bend)).astype(slopes.dtype)
     )
-    bends = jnp.sum(blur * relative(jnp.diff(slopes)), axis=1)
+    bends = blurred(relative(jnp.diff(slopes)), _BLUR)
     variances = _FLOOR + (1 - share) * bends + share * relative((slopes[1:] + slopes[:-1]) / 2)
     # On a grid they are locally constant in y, so a fit's derivative need not pass through them.
     variances = jnp.exp2(jnp.round(4 * jnp.log2(variances)) / 4)

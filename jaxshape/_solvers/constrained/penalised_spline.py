@@ -49,6 +49,13 @@ class Layout(NamedTuple):
         return cls(x, weights, points.count, knots, count_below(knots[1:-1], x))
 
 
+def blurred(values: Float[Array, " K"], width: float) -> Float[Array, " K"]:
+    """A value for each piece, averaged with those within about `width` pieces."""
+    shares = np.exp(-((np.subtract.outer(*[np.arange(PIECES)] * 2) / width) ** 2) / 2)
+    shares = (shares / shares.sum(axis=1, keepdims=True)).astype(values.dtype)
+    return jnp.sum(shares * values[None], axis=1)
+
+
 def unit_range(points: Float[Array, " m"], x: Array) -> Array:
     """x as a share of the way from the first of the sorted points to the last."""
     return divide(x - points[0], points[-1] - points[0])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
-from jaxshape._solvers.constrained.penalised_spline import PIECES, slope_integrals
+from jaxshape._solvers.constrained.penalised_spline import PIECES, blurred, slope_integrals
 from jaxshape._solvers.posterior.priors import NODES
 
 # The priors are stationary from knot to knot, so the pieces' widths must not jitter. They are
@@ -27,9 +27,7 @@ _KINK_RATIO = 45
 
 def evened(knots: Float[Array, " K+1"]) -> Float[Array, " K+1"]:
     """Knots that are as crowded as these, but whose spacing changes slowly."""
-    blur = np.exp(-((np.subtract.outer(*[np.arange(PIECES)] * 2) / _BLUR) ** 2) / 2)
-    blur = (blur / blur.sum(axis=1, keepdims=True)).astype(knots.dtype)
-    widths = jnp.exp(jnp.sum(blur * jnp.log(jnp.diff(knots))[None], axis=1))
+    widths = jnp.exp(blurred(jnp.log(jnp.diff(knots)), _BLUR))
     ends = jnp.sum(np.tri(PIECES + 1, PIECES, -1, dtype=knots.dtype) * widths[None], axis=1)
     return ends / ends[-1]
 
