@@ -1,10 +1,13 @@
+import functools
 import math
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
+from tests import compiled
 from tests.contract import UnivariateContract
 from tests.marks import float32_is_slow
 from tests.splines import exactly, kinked, wave
@@ -67,6 +70,13 @@ def test_each_candidate_scores_the_held_out_loss_of_its_exact_fit(precision, rng
         assert fit.status == js.Status.OK
         tolerance = np.finfo(precision).eps ** 0.6
         assert_allclose(fit.selection.scores, expected, rtol=tolerance, atol=tolerance**2)
+
+
+@pytest.mark.slow
+def test_the_sweep_over_candidates_is_native_and_copies_no_buffer():
+    rows = jax.ShapeDtypeStruct((40_000,), float)
+    fit = functools.partial(js.fit, shape=js.Convex("convex"), select=js.Mean([1, 2, 4]))
+    compiled.assert_scalar_loops_are_fast(fit, rows, rows, rows=20_000)
 
 
 def test_convex_predicts_a_broken_line_minus_the_parabola(rng):

@@ -192,7 +192,11 @@ def test_of_equal_scores_the_smallest_L_wins():
     assert js.fit(x, y, shape, select=js.Mean([9, 1, 4, 5]), split=js.InSample()).L == 4
 
 
-@pytest.mark.parametrize("select", [js.Mean(), js.MedianOfMeans()], ids=repr)
+@pytest.mark.parametrize(
+    "select",
+    [js.Mean(), js.Mean(np.arange(30)), js.MedianOfMeans()],
+    ids=["exact", "mean", "median"],
+)
 @pytest.mark.slow
 def test_cpu_loops_stay_native_at_scale(select):
     rows = jax.ShapeDtypeStruct((2, 10**6), float)

@@ -9,8 +9,8 @@ from jaxshape._solvers.ties import Points, pooled, sort_column
 @pytest.mark.parametrize("digits", [1, 9], ids=["tied", "distinct"])
 @pytest.mark.parametrize("held_out", [0, 0.5])
 def test_points_are_the_distinct_x_that_have_weight(kernel, rng, digits, held_out):
-    x, y, used = rng.random(40).round(digits), rng.normal(size=40), rng.random(40) < 0.8
-    weights = rng.uniform(0.5, 2, 40) * used * (rng.random(40) >= held_out)
+    x, y, used = rng.random(43).round(digits), rng.normal(size=43), rng.random(43) < 0.8
+    weights = rng.uniform(0.5, 2, 43) * used * (rng.random(43) >= held_out)
 
     @jax.jit
     def both(x, y, weights):
@@ -24,6 +24,6 @@ def test_points_are_the_distinct_x_that_have_weight(kernel, rng, digits, held_ou
     masses = np.bincount(group, weights[own])
     assert count == len(values)
     assert_array_equal(cells[used], np.minimum(np.searchsorted(values, x[used]), count - 1))
-    assert_array_equal(found[0], np.pad(values, (0, 40 - count), "edge"))
-    assert_allclose(found[1], np.pad(masses, (0, 40 - count)))
+    assert_array_equal(found[0], np.pad(values, (0, 43 - count), "edge"))
+    assert_allclose(found[1], np.pad(masses, (0, 43 - count)))
     assert_allclose(found[2][:count], np.bincount(group, (weights * y)[own]) / masses)
