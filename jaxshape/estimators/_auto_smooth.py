@@ -18,7 +18,9 @@ from jaxshape._base.scans import cumsum, indices, take
 from jaxshape._base.staging import minor_stage, stage
 from jaxshape._solvers.constrained.penalised_spline import Layout, unit_range
 from jaxshape._solvers.posterior.design import Design, evened, product
-from jaxshape._solvers.posterior.gauss_newton import Modes, modes
+from jaxshape._solvers.posterior.gauss_newton import modes
+from jaxshape._solvers.posterior.kinks import Kinked, kinked_modes, kinked_priors
+from jaxshape._solvers.posterior.laplace import Modes
 from jaxshape._solvers.posterior.priors import Prior, priors
 from jaxshape._solvers.ties import Axis
 from jaxshape.estimators._auto_climb import Column
@@ -112,11 +114,14 @@ def _pattern_in(errors: Float[Array, " n"], count: Array) -> Float[Array, ""]:
 
 @jax.tree_util.register_static
 class _Orders(tuple[int, ...]):
-    def priors(self) -> list[Prior]:
+    def smooth(self) -> list[Prior]:
         return [prior for prior in priors() if _order_of(prior) in self]
 
+    def priors(self) -> list[Prior | Kinked]:
+        return [*self.smooth(), *(kinked_priors() if 2 in self else [])]
 
-def _order_of(prior: Prior) -> int:
+
+def _order_of(prior: Prior | Kinked) -> int:
     """A peak on a line has no order of its own among the members, so it counts by its bend."""
     return prior.order or 2
 
@@ -126,7 +131,8 @@ def smooth_fits(
 ) -> Smooth:
     """With other columns, a row's target is what their held-out predictions leave of its y."""
     design, x, target = _design(column, targets, samples)
-    found = _modes(_Orders(orders), design, samples.count)
+    found = [_modes(_Orders(orders), design, samples.count)]
+    found += _kinked_modes(design, samples.count) if 2 in orders else []
     return _averaged(_Orders(orders), design, found, column, x, target, samples)
 
 
@@ -140,14 +146,20 @@ def _design(column: Column, targets: Array, samples: Samples) -> tuple[Design, A
 
 @stage
 def _modes(orders: _Orders, design: Design, rows: Array) -> Modes:
-    return modes(design, orders.priors(), rows.astype(design.target.dtype))
+    return modes(design, orders.smooth(), rows.astype(design.target.dtype)).averaged(_TEMPERATURE)
+
+
+@stage
+def _kinked_modes(design: Design, rows: Array) -> list[Modes]:
+    found = kinked_modes(design, kinked_priors(), rows.astype(design.target.dtype))
+    return [own.averaged(_TEMPERATURE) for own in found]
 
 
 @minor_stage
 def _averaged(
     orders: _Orders,
     design: Design,
-    found: Modes,
+    found: list[Modes],
     column: Column,
     x: Array,
     target: Array,
@@ -203,13 +215,11 @@ def _by_family(
 
 
 def _posterior(
-    design: Design, found: Modes, own: list[Prior], rows: Array
+    design: Design, found: list[Modes], own: list[Prior | Kinked], rows: Array
 ) -> tuple[Float[Array, " fits"], Float[Array, "fits K+1"], Float[Array, ""]]:
     """The weights and untilted slopes of a constant, a line and each prior; and their freedom."""
-    constant, logs = design.constant_evidence(rows), found.evidence / _TEMPERATURE
-    odds = np.array([prior.log_odds for prior in own], rows.dtype)
-    straight = jnp.stack([constant / _TEMPERATURE + _CONSTANT_ODDS, jnp.zeros_like(constant)])
-    weights = jax.nn.softmax(jnp.concatenate([straight, jax.nn.logsumexp(logs, axis=1) + odds]))
-    amplitudes = jax.nn.softmax(logs, axis=1)
-    slopes = jnp.pad(jnp.sum(amplitudes[..., None] * found.slopes, axis=1), [(2, 0), (0, 0)])
-    return weights, slopes, jnp.sum(weights[2:, None] * amplitudes * found.freedom)
+    slopes, evidence, freedom = map(jnp.concatenate, zip(*found, strict=True))
+    evidence = jnp.concatenate([jnp.pad(design.constant_evidence(rows)[None], (0, 1)), evidence])
+    odds = np.array([_CONSTANT_ODDS, 0, *(prior.log_odds for prior in own)], rows.dtype)
+    weights = jax.nn.softmax(evidence / _TEMPERATURE + odds)
+    return weights, jnp.pad(slopes, [(2, 0), (0, 0)]), jnp.sum(weights[2:] * freedom)

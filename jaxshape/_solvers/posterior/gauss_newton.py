@@ -19,6 +19,7 @@ from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product, slopes_from
+from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved
 from jaxshape._solvers.posterior.priors import NODES, RANK, Prior
 
 # A curve's prior standard deviation about its free part, over that of the unpenalised spline.
@@ -28,16 +29,6 @@ _STEPS = 2
 _LENGTHS = np.array([1.4, 1.15, 1, 0.85, 0.7, 0.45, 0.25, 0.1, 0.02, 0])
 # Moves and exponents are kept within these, so that a trial's cost is finite in float32.
 _LONGEST_MOVE, _LARGEST_EXPONENT = 1e4, 15
-# The logarithm of the evidence of a curve whose last step was lost to rounding.
-_UNSOUND = -1e6
-
-
-class Modes(NamedTuple):
-    """The likeliest curve of each prior at each amplitude."""
-
-    slopes: Float[Array, "priors amplitudes K+1"]  # before the best tilt is added, if any
-    evidence: Float[Array, "priors amplitudes"]  # its logarithm, less that of a line
-    freedom: Float[Array, "priors amplitudes"]  # the effective coefficients, beside the free ones
 
 
 class _Iterate(NamedTuple):
@@ -46,23 +37,6 @@ class _Iterate(NamedTuple):
     growth: Float[Array, " NODES"]  # the exponential in it
     grown: Float[Array, " NODES"]  # that, times what multiplies it
     cost: Float[Array, ""]  # the mean squared residual, plus the prior's penalty
-
-
-def _solved(hessian: Float[Array, "r r"], right: Float[Array, " r"]) -> tuple[Array, Array, Array]:
-    """For `I + hessian`: the solution, the log determinant, and the trace of the inverse."""
-    table = jnp.hstack([hessian + jnp.eye(RANK, dtype=right.dtype), right[:, None]])
-
-    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, determinant = state
-        row, own = at(table, k), indices(RANK + 1) == k
-        # No pivot is below one, except by rounding.
-        pivot, row = jnp.maximum(at(row, k), 1), jnp.where(own, -1, row)
-        kept = jnp.where(own[:-1, None] | own[None], 0, table)
-        return kept - row[:-1, None] * (row / pivot)[None], determinant + jnp.log(pivot)
-
-    start = table, jnp.zeros((), right.dtype)
-    table, determinant = lax.fori_loop(np.int32(0), np.int32(RANK), sweep, start)
-    return table[:, -1], determinant, -table[np.arange(RANK), np.arange(RANK)].sum()
 
 
 class _Problem(NamedTuple):
@@ -89,7 +63,7 @@ def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Ar
         columns = size * product(matrix, jnp.hstack([change, last.derivative[:, None]]))
         columns -= jnp.where(indices(RANK + 1)[None] == RANK, target[:, None], 0)
         table = product(columns.T, columns) / variance
-        move, determinant, trace = _solved(table[:-1, :-1], -table[-1, :-1] - last.variables)
+        move, determinant, trace = solved(table[:-1, :-1], -table[-1, :-1] - last.variables)
         # With almost no noise, float32 can lose a step. Then the last curve stays.
         move = jnp.where(jnp.abs(move) < _LONGEST_MOVE, move, 0)
 
@@ -109,7 +83,7 @@ def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Ar
     evidence = -(spare * jnp.log(costs / start.cost) + determinants) / 2
     sound = jnp.isfinite(evidence + traces)
     freedom = jnp.where(sound, jnp.clip(RANK - traces, 0, RANK), 0)
-    return sizes[:, None] * derivatives, jnp.where(sound, evidence, _UNSOUND), freedom
+    return sizes[:, None] * derivatives, jnp.where(sound, evidence, UNSOUND), freedom
 
 
 def _unit(prior: Prior) -> float:

@@ -97,21 +97,21 @@ def _parabola(log_odds: float) -> Prior:
 def priors() -> list[Prior]:
     """These, and their odds, were chosen on the tuning curves of `benchmarks/curves.py`."""
     untilted = [
-        *_bounded(0, _analytic(0.2), skew=0.5, log_odds=-4),
-        *_bounded(0, _analytic(0.3), skew=1, log_odds=-3.7),
-        *_bounded(0, _differentiable(0.2), skew=1, log_odds=-1.3),
-        _signed(1, 0, _differentiable(0.2), skew=2, log_odds=-3.1),
+        *_bounded(0, _analytic(0.2), skew=0.5, log_odds=-4.4),
+        *_bounded(0, _analytic(0.3), skew=1, log_odds=-4),
+        *_bounded(0, _differentiable(0.2), skew=1, log_odds=-1.1),
+        _signed(1, 0, _differentiable(0.2), skew=2, log_odds=-3.5),
         _signed(1, 1, _analytic(0.3), skew=1, log_odds=-3.1),
     ]
     return [
         *(prior._replace(tilted=False) for prior in untilted),
-        *_bounded(0, _analytic(0.07), skew=0.5, log_odds=-5.1),
-        *_bounded(0, _analytic(0.11), skew=1.5, log_odds=-5.5),
-        *_bounded(1, _differentiable(0.08), skew=1, log_odds=-5.5),
-        *_bounded(1, _analytic(0.35), skew=0.5, log_odds=-3.5),
-        *_bounded(2, _spiky, skew=2, log_odds=-4.3),
-        _signed(2, 0, _spiky, skew=1.5, log_odds=-3.5),
-        _signed(2, 1, _spiky, skew=1.5, log_odds=-3.2),
-        _signed(2, 5, _spiky, skew=2, log_odds=-3),
+        *_bounded(0, _analytic(0.07), skew=0.5, log_odds=-4),
+        *_bounded(0, _analytic(0.11), skew=1.5, log_odds=-6.3),
+        *_bounded(1, _differentiable(0.08), skew=1, log_odds=-6),
+        *_bounded(1, _analytic(0.35), skew=0.5, log_odds=-3.1),
+        *_bounded(2, _spiky, skew=2, log_odds=-5.8),
+        _signed(2, 0, _spiky, skew=1.5, log_odds=-2.9),
+        _signed(2, 1, _spiky, skew=1.5, log_odds=-4.1),
+        _signed(2, 5, _spiky, skew=2, log_odds=-3.2),
         _parabola(log_odds=-4.8),
     ]

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from jaxshape._solvers.posterior.design import Design, evened, slopes_from
 from jaxshape._solvers.posterior.gauss_newton import AMPLITUDES, _unit, modes
+from jaxshape._solvers.posterior.kinks import KINK_AMPLITUDES, PARABOLA, kinked_modes, kinked_priors
 from jaxshape._solvers.posterior.priors import RANK, priors
 
 KNOTS = np.linspace(0, 1, 33) ** 1.3
@@ -110,3 +111,29 @@ def test_every_curve_has_the_shape_of_its_prior():
     assert np.min(margins) > 0
     # On the side with no bound, a slope goes much further.
     assert np.max(margins) > 5
+
+
+def test_each_choice_of_kinks_is_a_ridge_regression_on_the_rows(rng):
+    x, y, design, _ = solved()
+    found = jax.device_get(jax.jit(lambda d: kinked_modes(d, kinked_priors(), 300.0))(design))
+
+    def left_of(values):
+        return values - np.polyval(np.polyfit(x, values, 1), x)
+
+    def column(number):
+        return spline(KNOTS if number == PARABOLA else 1.0 * (np.arange(33) > number), x)
+
+    left = left_of(y)
+    variance = (300 * design.rest + left @ left / 300) / (300 - 33)
+    unit = np.sqrt(np.sum(design.target**2) + design.rest / 300)
+    for prior, own in zip(kinked_priors(), found, strict=True):
+        for case in rng.integers(own.evidence.size, size=5):
+            choice, amplitude = divmod(case, len(KINK_AMPLITUDES))
+            columns = np.stack([left_of(column(k)) for k in prior.choices[choice]], axis=1)
+            kernel = (unit * KINK_AMPLITUDES[amplitude]) ** 2 * columns @ columns.T / variance
+            inverse = np.linalg.inv(np.eye(300) + kernel)
+            assert_allclose(left_of(y - spline(own.slopes[0, case], x)), inverse @ left, atol=1e-7)
+            share = left @ inverse @ left / (left @ left)
+            evidence = (np.linalg.slogdet(inverse)[1] - 298 * np.log(share)) / 2
+            assert_allclose(own.evidence[0, case], evidence, atol=1e-4)
+            assert_allclose(own.freedom[0, case], 300 - np.trace(inverse), atol=1e-6)
