@@ -22,7 +22,7 @@ def show(*cells):
 
 
 def compare(truth, n, replications, shapes=(), varied=False):
-    """Mean squared errors: of mgcv, of `Auto`, and of each of the shapes, on one half split.
+    """Each draw's mean squared error: of mgcv, of `Auto`, and of each shape, on one half split.
 
     With `varied`, half the designs are uneven, and the noise takes three levels, which count alike.
     """
@@ -38,7 +38,14 @@ def compare(truth, n, replications, shapes=(), varied=False):
         [js.fit(x, y, shape, split=js.Holdout())(POINTS) for x, y in zip(xs, ys, strict=True)]
         for shape in (js.Auto(), *shapes)
     ]
-    return np.sum(weights * (np.array(found) - truth(POINTS)) ** 2, axis=2).mean(axis=1)
+    return np.sum(weights * (np.array(found) - truth(POINTS)) ** 2, axis=2)
+
+
+def ratio(ours, theirs):
+    """That of the means, with its standard error."""
+    value = ours.mean() / theirs.mean()
+    error = np.std(ours - value * theirs, ddof=1) / theirs.mean() / np.sqrt(len(ours))
+    return f"{value:.3f} ± {error:.3f}"
 
 
 def scenarios():
@@ -46,14 +53,15 @@ def scenarios():
     for k, n in itertools.product(range(1, 5), (200, 2000)):
         truth = getattr(js.scenarios, f"univariate{k}")().truth
         gam, ours, *singles = compare(lambda x, f=truth: np.asarray(f(x)), n, 40, SINGLE_SHAPES)
-        show(str(k), f"{n:,}", f"{ours:.2e}", f"{ours / gam:.3f}", f"{ours / min(singles):.2f}")
+        over_best = ours.mean() / np.mean(singles, axis=1).min()
+        show(str(k), f"{n:,}", f"{ours.mean():.2e}", ratio(ours, gam), f"{over_best:.2f}")
 
 
 def against_mgcv(curves):
-    show("curve", "n = 200, 120 replications", "n = 2,000, 36 replications")
+    show("curve", "n = 200, 600 replications", "n = 2,000, 36 replications")
     for name, truth in curves.items():
-        errors = compare(truth, 200, 120, varied=True), compare(truth, 2000, 36, varied=True)
-        show(name, *(f"{ours / gam:.3f}" for gam, ours in errors))
+        errors = compare(truth, 200, 600, varied=True), compare(truth, 2000, 36, varied=True)
+        show(name, *(ratio(ours, gam) for gam, ours in errors))
 
 
 def data_sets():
