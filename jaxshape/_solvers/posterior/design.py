@@ -23,6 +23,9 @@ from jaxshape._solvers.posterior.priors import NODES
 _BLUR = 5
 # At a kink, the mean square in `coarseness` is about this many times that of the spline's error.
 _KINK_RATIO = 45
+# With few rows, some B-splines are nearly mixtures of others. One with under this share of its
+# square to itself is taken for a mixture, since dividing by that share would magnify rounding.
+_LEAST_PIVOT = 1e-6
 
 
 def evened(knots: Float[Array, " K+1"]) -> Float[Array, " K+1"]:
@@ -50,7 +53,10 @@ def product(left: Array, right: Array) -> Array:
 
 def _cholesky(products: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The upper factor. A variable that the earlier ones explain gets a row of zeros."""
-    floors = from_limits(products.dtype, lambda limits: limits.eps**0.7) * jnp.diagonal(products)
+    share = from_limits(products.dtype, lambda limits: limits.eps**0.7)
+    # No variable is divided by the last pivot.
+    last = indices(len(products)) == len(products) - 1
+    floors = jnp.where(last, share, jnp.maximum(share, _LEAST_PIVOT)) * jnp.diagonal(products)
 
     def eliminate(left: Array, k: Array) -> tuple[Array, Array]:
         row = jnp.where(indices(len(left)) >= k, at(left, k), 0)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxshape._base.floats import from_limits
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
 from jaxshape._solvers.constrained.penalised_spline import PIECES
@@ -74,7 +75,10 @@ def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Ar
         derivatives = grown - bound[None] + shift
         residuals = target[None] - size * product(derivatives, matrix.T)
         costs = rest + jnp.sum(residuals**2, axis=1) + variance * jnp.sum(trials**2, axis=1)
-        best = at(_Iterate(trials, derivatives, growth, grown, costs), jnp.argmin(costs))
+        # Near the mode all lengths cost the same, and rounding must not choose among them.
+        handicap = from_limits(costs.dtype, lambda limits: limits.eps**0.75) * costs
+        chosen = jnp.argmin(costs + jnp.where(_LENGTHS == 1, 0, handicap))
+        best = at(_Iterate(trials, derivatives, growth, grown, costs), chosen)
         return best, (best.derivative, best.cost, determinant, trace)
 
     start = _Iterate(jnp.zeros(RANK, unit.dtype), 0 * bound, 0 * bound + 1, bound, rest + explained)

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
+from jaxshape._base.floats import with_fewer_digits
 from jaxshape._base.scans import take
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product
@@ -21,6 +23,8 @@ from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved
 
 # The prior standard deviation of a change of slope, over that of the curve about its line.
 KINK_AMPLITUDES = 10.0, 40.0
+# The binary places to which the noise's variance is estimated.
+NOISE_BITS = 8
 # After a column for a kink in each piece come these two.
 PARABOLA, NOTHING = PIECES, PIECES + 1
 # Coefficients are kept within this many standard deviations, so that a cost is finite in float32.
@@ -55,7 +59,9 @@ def kinked_modes(design: Design, priors: list[Kinked], rows: Array) -> list[Mode
     slopes = jnp.vstack([steps, design.knots, 0 * design.knots])
     slopes *= jnp.sqrt(explained + design.rest / rows)
     # With too few rows to leave a residual, the noise is taken to be all that the line leaves.
-    variance = (design.rest + about_line / rows) / jnp.maximum(rows - (PIECES + 1), 1)
+    share = (design.rest / about_line + 1 / rows) / jnp.maximum(rows - (PIECES + 1), 1)
+    # With a few more, rounding decides the residual's later digits. Only the first ones matter.
+    variance = about_line * with_fewer_digits(lax.stop_gradient(share), NOISE_BITS)
     columns = product(slopes, design.matrix.T)
     products, pulls = (product(columns, a) / variance for a in (columns.T, design.target))
 

@@ -11,7 +11,13 @@ from scipy.optimize import least_squares
 
 from jaxshape._solvers.posterior.design import Design, evened, slopes_from
 from jaxshape._solvers.posterior.gauss_newton import AMPLITUDES, _unit, modes
-from jaxshape._solvers.posterior.kinks import KINK_AMPLITUDES, PARABOLA, kinked_modes, kinked_priors
+from jaxshape._solvers.posterior.kinks import (
+    KINK_AMPLITUDES,
+    NOISE_BITS,
+    PARABOLA,
+    kinked_modes,
+    kinked_priors,
+)
 from jaxshape._solvers.posterior.priors import RANK, priors
 
 KNOTS = np.linspace(0, 1, 33) ** 1.3
@@ -124,7 +130,10 @@ def test_each_choice_of_kinks_is_a_ridge_regression_on_the_rows(rng):
         return spline(KNOTS if number == PARABOLA else 1.0 * (np.arange(33) > number), x)
 
     left = left_of(y)
-    variance = (300 * design.rest + left @ left / 300) / (300 - 33)
+    digits, power = np.frexp((300 * design.rest / (left @ left) + 1 / 300) / (300 - 33))
+    variance = (
+        left @ left * np.ldexp(np.round(digits * 2 ** (NOISE_BITS + 1)), power - NOISE_BITS - 1)
+    )
     unit = np.sqrt(np.sum(design.target**2) + design.rest / 300)
     for prior, own in zip(kinked_priors(), found, strict=True):
         for case in rng.integers(own.evidence.size, size=5):
