@@ -1,7 +1,8 @@
 """From rows in any order, with ties and weightless rows, to distinct sorted points."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scalar import Memory, at, stored
 from jaxshape._base.scans import Runs, any_of, cumsum, indices, previous, take
 from jaxshape._base.staging import is_brief, stage
@@ -100,23 +102,34 @@ class Points(NamedTuple):
         return jnp.zeros_like(self.cell).at[self.order].set(self.cell, unique_indices=True)
 
 
+def _pooled_in_general(axis: Axis, weights: Array, y: Array) -> tuple[Array, Array, Array]:
+    points = Points.of(axis, weights)
+    return points.x, points.weights, points.means(y)
+
+
+@jax.custom_jvp
+def _sparing_distinct_rows(axis: Axis, weights: Array, y: Array) -> tuple[Array, Array, Array]:
+    own, place = take(weights, axis.order), indices(len(y))
+    alone = jnp.where(place <= axis.level[-1], (axis.level == place) & (own > 0), own == 0)
+
+    def as_they_are() -> tuple[Array, Array, Array]:
+        return axis.x, own, jnp.where(own > 0, take(y, axis.order), 0)
+
+    return lax.cond(any_of(~alone), lambda: _pooled_in_general(axis, weights, y), as_they_are)
+
+
+@_sparing_distinct_rows.defjvp
+@with_standard_promotion
+def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    # JAX cannot transpose a `cond` that `vmap` has rewritten, so no tangent may pass through one.
+    return jax.jvp(_pooled_in_general, primals, tangents)
+
+
 def pooled(
     axis: Axis, weights: Float[Array, " n"], y: Float[Array, " n"]
 ) -> tuple[Array, Array, Array]:
     """The x and weights of `Points.of`, and the means of y there."""
-
-    def in_general() -> tuple[Array, Array, Array]:
-        points = Points.of(axis, weights)
-        return points.x, points.weights, points.means(y)
-
-    def sparing_distinct_rows() -> tuple[Array, Array, Array]:
-        own, place = take(weights, axis.order), indices(len(y))
-        alone = jnp.where(place <= axis.level[-1], (axis.level == place) & (own > 0), own == 0)
-
-        def as_they_are() -> tuple[Array, Array, Array]:
-            return axis.x, own, jnp.where(own > 0, take(y, axis.order), 0)
-
-        return lax.cond(any_of(~alone), in_general, as_they_are)
-
     # The test would make an accelerator wait, and a small first call compile more.
-    return in_general() if is_brief.value else either(sparing_distinct_rows, in_general)
+    if is_brief.value:
+        return _pooled_in_general(axis, weights, y)
+    return either(_sparing_distinct_rows, _pooled_in_general, axis, weights, y)
