@@ -166,7 +166,9 @@ def _averaged(
     samples: Samples,
 ) -> Smooth:
     rows = samples.count.astype(x.dtype)
-    weights, curved, freedom = _posterior(design, found, orders.priors(), rows)
+    logs, curved, freedoms = _posterior(design, found, orders.priors(), rows)
+    weights = jax.nn.softmax(logs)
+    freedom = jnp.sum(weights[2:] * freedoms)
     tilted = np.array([False, True, *(prior.tilted for prior in orders.priors())], x.dtype)
     slopes = curved + (tilted * design.best_tilts(curved))[:, None]
     fits = design.values(slopes, x)
@@ -186,7 +188,10 @@ def _averaged(
     shares = divide(shares, jnp.where(totals > _NEGLIGIBLE, totals, 0)[..., None])
     L = divide(jnp.sum(shares * Ls[None], axis=2), jnp.stack([span**k for k in orders])[:, None])
     families = SmoothFamilies(totals, L, product(shares, errors))
-    coarseness = precision * design.coarseness(jnp.sum(weights[:, None] * curved, axis=0))
+    # That measure suits curves that round a kink off, so the priors of a few kinks stay out of it.
+    rounded = jax.nn.softmax(logs[: 2 + len(orders.smooth())])
+    blunt = jnp.sum(rounded[:, None] * curved[: len(rounded)], axis=0)
+    coarseness = precision * design.coarseness(blunt)
     own, optimism = inflation * (target - mean), (inflation - 1) * (target - mean)
     # With little noise, the ends are most of a projection's held-out loss. So they count here too.
     held_out = own + _lost_at_the_ends(mean, column, samples)
@@ -216,10 +221,9 @@ def _by_family(
 
 def _posterior(
     design: Design, found: list[Modes], own: list[Prior | Kinked], rows: Array
-) -> tuple[Float[Array, " fits"], Float[Array, "fits K+1"], Float[Array, ""]]:
-    """The weights and untilted slopes of a constant, a line and each prior; and their freedom."""
+) -> tuple[Float[Array, " fits"], Float[Array, "fits K+1"], Float[Array, " priors"]]:
+    """The log weights and untilted slopes of a constant, a line and each prior; and its freedom."""
     slopes, evidence, freedom = map(jnp.concatenate, zip(*found, strict=True))
     evidence = jnp.concatenate([jnp.pad(design.constant_evidence(rows)[None], (0, 1)), evidence])
     odds = np.array([_CONSTANT_ODDS, 0, *(prior.log_odds for prior in own)], rows.dtype)
-    weights = jax.nn.softmax(evidence / _TEMPERATURE + odds)
-    return weights, jnp.pad(slopes, [(2, 0), (0, 0)]), jnp.sum(weights[2:] * freedom)
+    return evidence / _TEMPERATURE + odds, jnp.pad(slopes, [(2, 0), (0, 0)]), freedom
