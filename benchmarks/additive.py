@@ -25,6 +25,7 @@ SCENARIOS = {k: on_host(getattr(js.scenarios, f"additive{k}")()) for k in range(
 # Scenario 3, with fifteen more columns that do not matter.
 WIDE = 20, SCENARIOS[3][1]
 ZIGZAG = 1, lambda x: np.asarray(js.scenarios.univariate1().truth(x[..., 0]))
+JUMPS = 1, lambda x: np.asarray(js.scenarios.univariate2().truth(x[..., 0]))
 
 INDICES = np.array([[2, -1, 0, 1, 1], [1, 2, -2, 0, 1]]) / np.sqrt([[7], [10]])
 # For x uniform on [-1, 1]: a link for each index.
@@ -48,7 +49,7 @@ def by_pygam(x, y):
     return pygam.LinearGAM(n_splines=30).gridsearch(x, y, progress=False)
 
 
-def against_pygam(columns, truth, shape=None):
+def against_pygam(columns, truth, shape=None, most_error=0.003):
     rng = np.random.default_rng(0)
     x, y = sample(rng, columns, truth)
     points = rng.random((2000, columns))
@@ -56,7 +57,7 @@ def against_pygam(columns, truth, shape=None):
     def check(fit, gam):
         # The estimators differ, so each is held to the truth, to well within the noise.
         for predictions in fit(points), gam.predict(points):
-            assert np.mean((predictions - truth(points)) ** 2) < 0.003
+            assert np.mean((predictions - truth(points)) ** 2) < most_error
 
     return Work(lambda: js.fit(x, y, shape), {"pyGAM": lambda: by_pygam(x, y)}, check)
 
@@ -78,6 +79,8 @@ ROWS = [
     Row("Additive fit, n = 2,000, d = 20", lambda: against_pygam(*WIDE)),
     Row("Auto fit, n = 2,000, d = 1", lambda: against_pygam(*ZIGZAG, js.Auto()), 1, 10),
     Row("Auto fit, n = 2,000, d = 5", lambda: against_pygam(*SCENARIOS[3], js.Auto()), 1, 10),
+    # Here `Auto` fits its projections of higher orders too. A spline blurs the jumps.
+    Row("Auto fit, n = 2,000, with jumps", lambda: against_pygam(*JUMPS, js.Auto(), 0.02)),
 ]
 
 SCALING = [

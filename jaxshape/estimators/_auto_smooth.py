@@ -45,8 +45,9 @@ _EVEN_LEAD_OF_STEPS = 6
 # A lead in absolute errors is less sure than one in squares, so it counts for this much less.
 _HANDICAP_OF_SIZES = 8
 # Projections of higher orders are worth trying if one of order 1 has this lead, if the errors have
-# a pattern of so many standard deviations, or if the fixed knots may cost the least even lead.
-_PROMISING_LEAD, _LEAST_PATTERN, _MOST_COARSENESS = 4, 2, min(_EVEN_LEADS)
+# a pattern of so many standard deviations, or if the fixed knots may cost this deviance. Where
+# they cost less, trying gained nothing measurable on the tuning curves.
+_PROMISING_LEAD, _LEAST_PATTERN, _MOST_COARSENESS = 4, 2, 20
 
 
 class SmoothFamilies(NamedTuple):
