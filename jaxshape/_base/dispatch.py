@@ -1,5 +1,6 @@
 """One function, two kernels: serial on a CPU, data-parallel on an accelerator."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 from jaxshape._base.kernel_check import serial_kernels_work
 from jaxshape._base.promotion import with_standard_promotion
@@ -120,10 +122,22 @@ def looped_on_cpu(
     function = jax.jit(function)
     looped = jax.custom_jvp(by_platform(serial or function, function, scalar=serial is not None))
 
-    @looped.defjvp
+    @functools.partial(looped.defjvp, symbolic_zeros=True)
     @with_standard_promotion
     def derivative(at: tuple[Any, ...], along: tuple[Any, ...]) -> tuple[T, T]:
         # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
-        return looped(*at), jax.jvp(function, at, along)[1]
+        return looped(*at), _tangent(function, at, along)
 
     return looped
+
+
+def _tangent(function: Callable[..., T], at: tuple[Any, ...], along: tuple[Any, ...]) -> T:
+    """As from `jax.jvp`, but what does not move gets no tangent, which a solver might refuse."""
+    leaves, structure = jax.tree.flatten(at)
+    moves = {i: t for i, t in enumerate(jax.tree.leaves(along)) if type(t) is not SymbolicZero}
+
+    def of_moving(moving: dict[int, Any]) -> T:
+        merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, merged))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]

@@ -75,6 +75,17 @@ def test_grad_of_vmap_holds_the_chosen_L_constant(rng):
 
 
 @pytest.mark.slow
+def test_a_convex_fit_that_chooses_L_differentiates_in_y(rng):
+    x, y = noisy_zigzag(rng, 50)
+    shape = js.Convex("convex")
+
+    def total(y, L=None):
+        return js.fit(x, y, shape, L=L)([0.2, 0.7]).sum()
+
+    assert_allclose(jax.grad(total)(y), jax.grad(total)(y, js.fit(x, y, shape).L), atol=1e-9)
+
+
+@pytest.mark.slow
 def test_under_a_users_shard_map(rng):
     x, y = noisy_zigzag(rng, 2, 50)
     mesh, spec = Mesh(np.array(jax.devices()[:1]), ("data",)), PartitionSpec("data")
