@@ -5,6 +5,7 @@ program chooses by platform, the replay takes a GPU's choice. No GPU compiler is
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ def round_trips(function, *args) -> int:
     take k + 1 tests. A `scan` takes none. Under `vmap` a loop runs as long as its slowest member.
     XLA may yet find that a `while_loop` has a fixed length, so the compiled program can wait less.
     """
-    return count(trace(function, *args), *jax.tree.leaves(args)).round_trips
+    return counter(trace(function, *args))(*jax.tree.leaves(args)).round_trips
 
 
 def trace(function, *args) -> ClosedJaxpr:
@@ -52,14 +53,18 @@ def trace(function, *args) -> ClosedJaxpr:
     return ClosedJaxpr(used, closed.consts)
 
 
-def count(program: ClosedJaxpr, *leaves) -> Counts:
-    """Run the program on these arguments, and count."""
+def counter(program: ClosedJaxpr) -> Callable[..., Counts]:
+    """A function that runs the program on its arguments, and counts. It compiles once."""
     replay = _Replay(program)
-    counters = jnp.zeros(len(replay.slots), jnp.int32)
+    zeros = jnp.zeros(len(replay.slots), jnp.int32)
     # The results are not returned, so XLA computes only what decides a count.
-    counters = jax.jit(lambda *values: replay.run(program, values, counters, ())[1])(*leaves)
-    runs = dict(zip(replay.slots, counters.tolist(), strict=True))
-    return Counts(runs.pop(_WAITS), runs)
+    counters = jax.jit(lambda *values: replay.run(program, values, zeros, ())[1])
+
+    def count(*leaves):
+        runs = dict(zip(replay.slots, counters(*leaves).tolist(), strict=True))
+        return Counts(runs.pop(_WAITS), runs)
+
+    return count
 
 
 def inner_jaxprs(equation) -> dict[int | str, ClosedJaxpr | Jaxpr]:

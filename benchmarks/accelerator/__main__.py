@@ -1,19 +1,18 @@
 """Print what each row of work would cost on an H100, from XLA's GPU compiler. No GPU is needed."""
 
 import argparse
-import functools
 
 import jax
 
 from benchmarks.accelerator import compiler
-from benchmarks.accelerator.cost import Cost, Reading, measure
+from benchmarks.accelerator.cost import Cost
 from benchmarks.accelerator.workloads import BATCH, HARD, USUAL, WORKLOADS
 
 # The rates are modelled for batches of this many.
 _MODELLED_BATCH = 1000
-# A profile names the sources that have at least this share of the bytes, launches or round trips.
+# A profile names the sources that have at least this share of some count.
 _LEAST_SHARE = 0.02
-_COUNTS = "bytes a row (estimated)", "launches", "round trips"
+_COUNTS = "bytes a row (estimated)", "launches", "round trips", "kernels"
 
 
 def show(*cells):
@@ -21,12 +20,14 @@ def show(*cells):
 
 
 def counts(cost, rows):
-    return f"{cost.bytes / rows:,.0f}", f"{cost.launches:,}", f"{cost.round_trips:,}"
+    figures = cost.bytes / rows, cost.launches, cost.round_trips, cost.kernels
+    return [f"{figure:,.0f}" for figure in figures]
 
 
 def show_total(name, reading, rows):
     rate = _MODELLED_BATCH / reading.total.modelled_seconds(_MODELLED_BATCH / BATCH)
-    show(name, *counts(reading.total, rows), f"{reading.scratch_bytes / rows:,.0f}", f"{rate:,.0f}")
+    rest = reading.compile_seconds, reading.scratch_bytes / rows, rate
+    show(name, *counts(reading.total, rows), *(f"{figure:,.0f}" for figure in rest))
 
 
 def show_profile(name, reading, rows):
@@ -40,14 +41,6 @@ def show_profile(name, reading, rows):
     show("", "the rest", *counts(rest, rows))
 
 
-def table_rows(hard):
-    """Each row's name, work and kind of data."""
-    kinds = {"": USUAL} | ({f", {kind}": data for kind, data in HARD.items()} if hard else {})
-    for name, work in WORKLOADS:
-        for suffix, data in kinds.items():
-            yield f"{name}, n = {work.n * data.times_n:,}{suffix}", work, data
-
-
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
     add = parser.add_argument
@@ -55,7 +48,8 @@ def main():
     add("--hard", action="store_true", help=f"add each row again for: {', '.join(HARD)}")
     add("--profile", action="store_true", help="show each function's part of the cost instead")
     arguments = parser.parse_args()
-    chosen = [r for r in table_rows(arguments.hard) if all(w in r[0] for w in arguments.words)]
+    rows = ((f"{name}, n = {work.n:,}", work) for name, work in WORKLOADS)
+    chosen = [row for row in rows if all(word in row[0] for word in arguments.words)]
     if not chosen:
         parser.error(f"no row's name has all of {arguments.words}")
     if not compiler.is_installed():
@@ -72,13 +66,15 @@ def main():
     if arguments.profile:
         header, show_row = ("work", "source", *_COUNTS), show_profile
     else:
-        header = "work", *_COUNTS, "scratch bytes a row", "modelled rate a second"
+        rest = "processor seconds to compile", "scratch bytes a row", "modelled rate a second"
+        header = "work", *_COUNTS, *rest
         show_row = show_total
     show(*header)
     show(*["---"] * len(header))
-    for name, work, data in chosen:
-        readings = (measure(*program) for program in work.programs(data))
-        show_row(name, functools.reduce(Reading.then, readings), BATCH * work.n * data.times_n)
+    kinds = {"": USUAL} | {f", {kind}": data for kind, data in HARD.items() if arguments.hard}
+    for name, work in chosen:
+        for kind, reading in zip(kinds, work.readings(kinds.values()), strict=True):
+            show_row(name + kind, reading, BATCH * work.n)
         # Compiled code holds memory maps, of which a process may have only some 65,000.
         jax.clear_caches()
 

@@ -42,7 +42,7 @@ gpu_device_info {
 }
 """
 _PACKAGE = pathlib.Path(jaxshape.__file__).parent
-_LABEL = re.compile(r'op_name="[^"]*\blabel(\d+)/([^"]*)"')
+_LABEL = re.compile(r'op_name="[^"]*\blabel(\d+)\)*/([^"]*)"')
 
 
 def use_the_cpu():

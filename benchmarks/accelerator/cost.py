@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import time
 
 import jax
 
@@ -22,17 +23,19 @@ _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """Launches and round trips are counts, and bytes are an estimate."""
+    """Bytes are an estimate, and the rest are counts."""
 
     bytes: int = 0
     launches: int = 0
     round_trips: int = 0
+    kernels: int = 0  # that are compiled, however often each is launched
 
     def __add__(self, other):
         return Cost(
             self.bytes + other.bytes,
             self.launches + other.launches,
             self.round_trips + other.round_trips,
+            self.kernels + other.kernels,
         )
 
     def modelled_seconds(self, scale=1.0):
@@ -45,6 +48,7 @@ class Cost:
 class Reading:
     by_source: dict[str, Cost]
     scratch_bytes: int
+    compile_seconds: float  # of processor time, with the tracing
 
     @property
     def total(self):
@@ -56,18 +60,26 @@ class Reading:
             source: self.by_source.get(source, Cost()) + other.by_source.get(source, Cost())
             for source in self.by_source | other.by_source
         }
-        return Reading(by_source, max(self.scratch_bytes, other.scratch_bytes))
+        scratch_bytes = max(self.scratch_bytes, other.scratch_bytes)
+        return Reading(by_source, scratch_bytes, self.compile_seconds + other.compile_seconds)
 
 
-def measure(function, *args) -> Reading:
-    """The cost of `function(*args)`, as one program."""
-    program = loops.trace(function, *args)
-    runs = loops.count(program, *jax.tree.leaves(args)).runs
-    compiled = compile_for_h100(program)
-    by_source = collections.defaultdict(Cost)
-    for source, cost in _Walk(compiled, runs).costs(hlo.ENTRY, 1, "elsewhere"):
-        by_source[source] += cost
-    return Reading(dict(by_source), compiled.scratch_bytes)
+class Meter:
+    """One function, compiled for arguments like `examples`, whose cost can be read on any data."""
+
+    def __init__(self, function, *examples):
+        start = time.process_time()
+        program = loops.trace(function, *examples)
+        self._compiled = compile_for_h100(program)
+        self._seconds = time.process_time() - start
+        self._count = loops.counter(program)
+
+    def __call__(self, *args) -> Reading:
+        walk = _Walk(self._compiled, self._count(*jax.tree.leaves(args)).runs)
+        by_source = collections.defaultdict(Cost)
+        for source, cost in walk.costs(hlo.ENTRY, 1, "elsewhere"):
+            by_source[source] += cost
+        return Reading(dict(by_source), self._compiled.scratch_bytes, self._seconds)
 
 
 class _Walk:
@@ -93,7 +105,8 @@ class _Walk:
                 yield from self.costs(*instruction.called("to_apply"), times, source)
             elif instruction.opcode not in _FREE:
                 size, launches = self._kernel(instruction, computation)
-                yield source, Cost(times * size, times * launches)
+                is_compiled = instruction.opcode == "fusion"
+                yield source, Cost(times * size, times * launches, kernels=int(is_compiled))
 
     def _loop(self, instruction, times, path, source):
         length = instruction.fixed_length()

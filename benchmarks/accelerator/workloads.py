@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshape as js
+from benchmarks.accelerator.cost import Meter
 from jaxshape.montecarlo._replicate import Plan
 from jaxshape.montecarlo._runner import Stages
 from jaxshape.montecarlo._scenario import read_seed
@@ -23,11 +24,11 @@ def _unchanged(values):
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """A kind of data, as changes to a uniform design, to standard normal errors and to n."""
+    """A kind of data, as changes to a uniform design, to standard normal errors and to the truth."""
 
     design: Callable = _unchanged
     errors: Callable = _unchanged
-    times_n: int = 1
+    truth: Callable = _unchanged
 
 
 def _clustered(uniform):
@@ -43,7 +44,9 @@ HARD = {
     "clustered": Data(design=_clustered),
     # The tails fall roughly as the power 1.5, so the variance is infinite.
     "heavy-tailed": Data(errors=lambda normal: normal * jnp.exp(normal**2 / 3)),
-    "ten times the n": Data(times_n=10),
+    "skewed": Data(design=lambda uniform: uniform**8),
+    # Wherever the truth both rises and falls, either direction meets jumps that go against it.
+    "steps both ways": Data(truth=lambda y: jnp.round(2 * y) / 2, errors=lambda normal: normal / 10),
 }
 
 
@@ -57,12 +60,17 @@ class Fits:
     columns: tuple[int, ...] = ()
     noise: float = 0.1
 
-    def programs(self, data):
-        """Each program that the work runs, as a function followed by its arguments."""
-        rng, shape = np.random.default_rng(0), (BATCH, self.n * data.times_n)
+    def sample(self, data, batch=BATCH):
+        """So many data sets, as float32 arrays of x and y."""
+        rng, shape = np.random.default_rng(0), (batch, self.n)
         x = np.asarray(data.design(rng.random(shape + self.columns, np.float32)))
-        y = self.truth(x) + self.noise * np.asarray(data.errors(rng.standard_normal(shape)))
-        return [(jax.vmap(self.function), x, y.astype(np.float32))]
+        y = data.truth(self.truth(x)) + self.noise * data.errors(rng.standard_normal(shape))
+        return x, np.asarray(y, np.float32)
+
+    def readings(self, kinds):
+        """The meter's reading on each kind of data."""
+        meter = Meter(jax.vmap(self.function), *self.sample(USUAL))
+        return (meter(*self.sample(data)) for data in kinds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +85,15 @@ class Replications:
     n: int
     fits: bool = True
 
-    def programs(self, data):
-        scenario, n = self._scenario_of(data), self.n * data.times_n
+    def readings(self, kinds):
+        """The meter's reading on each kind of data."""
+        for data in kinds:
+            draw, assess = (Meter(*program)(*program[1:]) for program in self._programs(data))
+            yield draw.then(assess)
+
+    def _programs(self, data):
+        """Each as a function followed by its arguments."""
+        scenario, n = self._scenario_of(data), self.n
         estimator = js.fit if self.fits else _standing_in(js.fit(*scenario.replication(n, 0), L=3))
         plan = Plan(scenario, (("ours", estimator),), (), _TEST_POINTS)
         stages = Stages.of(plan, n, plan.shared_inputs(read_seed(0)))
@@ -95,6 +110,8 @@ class Replications:
 
         # `simulate` has a shorter way to the test points of a design that it knows to be uniform.
         changes = {} if data.design is _unchanged else {"design": design}
+        if data.truth is not _unchanged:
+            changes["truth"] = lambda x: data.truth(self.scenario.truth(x))
         return dataclasses.replace(self.scenario, noise=noise, **changes)
 
 

@@ -43,6 +43,13 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) ->
     )
 
 
+def for_accelerator(function: Callable[[], T]) -> T | None:
+    """What only the second function of `either` reads. It is None if that will not be called."""
+    if target.value == "cpu" and not parallel_kernels.value and serial_kernels_work():
+        return None
+    return function()
+
+
 def unless_on_tpu(usual: Callable[..., T], on_tpu: Callable[..., T], *args: Any) -> T:
     """Call `usual`, or on a TPU a stand-in for what its compiler lacks."""
     if target.value == "cpu":
@@ -84,12 +91,12 @@ def _for_cpu(serial: Callable[..., T], *, scalar: bool) -> Callable[..., T]:
     return one_by_one(named_as(serial, _aimed_at("cpu", serial)), scalar=scalar)
 
 
-def cpu_kernel(serial: Callable[..., T]) -> Callable[..., T]:
+def cpu_kernel(serial: Callable[..., T], *, scalar: bool = True) -> Callable[..., T]:
     """A scalar program with no parallel twin, for the first function of `either` to call.
 
     It takes its arguments as the kernels of `by_platform` do, and is not differentiated.
     """
-    jitted = jax.jit(_for_cpu(serial, scalar=True))
+    jitted = jax.jit(_for_cpu(serial, scalar=scalar))
     return lambda *args: jitted(*lax.stop_gradient(args))
 
 

@@ -137,7 +137,9 @@ def _radix_argsort(values: Array) -> Array:
 
 
 def _comparison_argsort(values: Array) -> Array:
-    return lax.sort_key_val(values, indices(len(values)), is_stable=True)[1]
+    # Integers compile in two thirds of the time. A TPU cannot read the bits of a float64.
+    keys = _ordered_bits(values) if values.dtype == jnp.float32 else values
+    return lax.sort_key_val(keys, indices(len(values)), is_stable=True)[1]
 
 
 _argsort = by_platform(_radix_argsort, _comparison_argsort)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.dispatch import by_platform
@@ -35,7 +36,9 @@ def run_sums_of(terms_of: Callable[[Rows], Terms]) -> Callable[[Array, Rows, Arr
         memory.each(0, len(labels), add)
         return jax.tree.unflatten(structure, [total.value for total in sums.arrays])
 
-    def one_at_a_time(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
-        return jax.tree.map(lambda terms: Runs(labels).sums(terms)[: len(zeros)], terms_of(rows))
+    def at_once(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
+        terms, structure = jax.tree.flatten(terms_of(rows))
+        sums = jax.vmap(Runs(labels).sums)(jnp.stack(terms))
+        return jax.tree.unflatten(structure, list(sums[:, : len(zeros)]))
 
-    return by_platform(run_sums, one_at_a_time)
+    return by_platform(run_sums, at_once)

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt8
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt8, UInt32
 
 from jaxshape._base.cumulative import running
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
+from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scalar import Memory, at, stored
 
 T = TypeVar("T")
@@ -21,6 +23,7 @@ T = TypeVar("T")
 TILE = 256
 # How many terms an accelerator adds up directly, in a running sum.
 _SCAN_TILE = 16
+_WORD = 32
 
 
 def indices(n: int) -> Int[Array, " n"]:
@@ -52,6 +55,30 @@ def take(arrays: T, rows: Int[Array, "..."]) -> T:
     return jax.tree.map(lambda a: a.at[rows].get(mode="clip", wrap_negative_indices=False), arrays)
 
 
+@custom_vmap
+def _gather(array: Array, rows: Array) -> Array:
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@_gather.def_vmap
+@with_standard_promotion
+def _gather_from_all(size: int, is_batched: list[bool], array: Array, rows: Array) -> tuple[Array, bool]:
+    if is_batched[0]:
+        rows = rows if is_batched[1] else lax.broadcast(rows, (size,))
+        rows += array.shape[1] * lax.broadcasted_iota(rows.dtype, rows.shape, 0)
+        array = array.reshape(-1, *array.shape[2:])
+    return _gather(array, rows), True
+
+
+def gather(arrays: T, rows: Int[Array, "..."]) -> T:
+    """`take`, for an accelerator's inner loops. It is not differentiated.
+
+    Under `vmap` the batch's arrays count as one, with one index. Otherwise each index is a pair,
+    and XLA then often stores what it gathers, in place of fusing that with its use.
+    """
+    return jax.tree.map(lambda a: _gather(a, jnp.clip(rows, 0, len(a) - 1)), arrays)
+
+
 def select(chosen: Bool[Array, "..."], new: T, old: T) -> T:
     """`where`, for pytrees of arrays whose leading axes are those of `chosen`."""
 
@@ -66,11 +93,11 @@ def packed(arrays: PyTree) -> Float[Array, "n fields"]:
     return jnp.concatenate([a.reshape(len(a), -1) for a in jax.tree.leaves(arrays)], axis=1)
 
 
-def unpacked(records: Float[Array, "m fields"], like: T) -> T:
-    """The inverse of `packed`, for any number of rows."""
-    leaves, structure = jax.tree.flatten(like)
-    columns = lax.split(records, [math.prod(a.shape[1:]) for a in leaves], axis=1)
-    parts = (part.reshape(-1, *a.shape[1:]) for part, a in zip(columns, leaves, strict=True))
+def unpacked(records: Float[Array, "*rows fields"], like: T) -> T:
+    """The inverse of `packed`, for any shape of rows."""
+    (leaves, structure), rows = jax.tree.flatten(like), records.shape[:-1]
+    columns = lax.split(records, [math.prod(a.shape[1:]) for a in leaves], axis=len(rows))
+    parts = (part.reshape(rows + a.shape[1:]) for part, a in zip(columns, leaves, strict=True))
     return jax.tree.unflatten(structure, parts)
 
 
@@ -167,11 +194,35 @@ class Runs(NamedTuple):
 
 
 def run_bounds(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
-    """For each element, the first and the last index of its run. A run begins at each start."""
+    """For each element, the first and the last index of its run. A run begins at each start.
+
+    The starts are kept as the bits of words, so only one element in `_WORD` needs a scan.
+    """
     n = len(starts)
-    first = lax.cummax(jnp.where(starts, indices(n), 0))
-    last = lax.cummin(jnp.where(following(starts, True), indices(n), n - 1), reverse=True)
-    return first, last
+    tiles = jnp.pad(starts, (0, -n % _WORD)).reshape(-1, _WORD)
+    words, origins = as_words(tiles), _WORD * indices(len(tiles))[:, None]
+    earlier = lax.cummax(jnp.where(words != 0, origins + highest_bit(words), 0))
+    later = lax.cummin(jnp.where(words != 0, origins + lowest_bit(words), n), reverse=True)
+    earlier, later = lax.optimization_barrier((earlier, later))
+    upto = (np.uint32(2) << np.arange(_WORD, dtype=np.uint32))[None] - np.uint32(1)
+    behind, ahead = words & upto, words & ~upto
+    first = jnp.where(behind != 0, origins + highest_bit(behind), shifted(earlier, 1, 0, axis=0))
+    end = jnp.where(ahead != 0, origins + lowest_bit(ahead), shifted(later, -1, n, axis=0))
+    return first.ravel()[:n], end.ravel()[:n] - 1
+
+
+def as_words(flags: Bool[Array, "tiles width"]) -> UInt32[Array, "tiles 1"]:
+    """Each row of up to 32 flags as the bits of one word."""
+    bits = np.uint32(1) << np.arange(flags.shape[1], dtype=np.uint32)[None]
+    return jnp.sum(jnp.where(flags, bits, np.uint32(0)), axis=1, keepdims=True, dtype=jnp.uint32)
+
+
+def highest_bit(words: UInt32[Array, "..."]) -> Int[Array, "..."]:
+    return 31 - lax.clz(words).astype(jnp.int32)
+
+
+def lowest_bit(words: UInt32[Array, "..."]) -> Int[Array, "..."]:
+    return highest_bit(words & -words)
 
 
 def scan_within_runs(

@@ -26,7 +26,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._base.compiler_options import FEW_ROWS, quick_options, wide_options
-from jaxshape._base.dispatch import target
+from jaxshape._base.dispatch import either, target
 from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
 from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.reading import is_traced
@@ -166,6 +166,20 @@ def only_if(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
         return lax.fori_loop(np.int32(0), steps, lambda *_: function(), otherwise)
     with undivided():
         return lax.cond(condition, function, lambda: otherwise)
+
+
+def if_any(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
+    """As `only_if`, but an accelerator skips the work if no member of a batch needs it.
+
+    Under `vmap` a `cond` runs both branches, while a loop runs only as long as some member does.
+    It is not differentiated.
+    """
+
+    def as_a_loop() -> T:
+        start = condition, otherwise
+        return lax.while_loop(lambda s: s[0], lambda s: (s[0] & False, function()), start)[1]
+
+    return either(lambda: only_if(condition, function, otherwise), as_a_loop)
 
 
 def seldom(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:

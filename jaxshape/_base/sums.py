@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshape._base.dispatch import by_platform
+from jaxshape._base.dispatch import cpu_kernel, either
 from jaxshape._base.floats import Sum
 from jaxshape._base.scalar import Memory, stored, window
 from jaxshape._base.staging import is_brief
@@ -33,11 +33,7 @@ def _in_tiles(terms: Float[Array, " n"]) -> Float[Array, " lanes"]:
     return Memory().for_loop(0, tiles, add, Sum.of(start)).value
 
 
-def _at_once(terms: Float[Array, " n"]) -> Float[Array, " lanes"]:
-    return jnp.pad(terms, (0, -len(terms) % _LANES)).reshape(-1, _LANES).sum(axis=0)
-
-
-_by_lane = by_platform(_in_tiles, _at_once)
+_by_lane = cpu_kernel(_in_tiles)
 
 
 @jax.custom_jvp
@@ -45,7 +41,9 @@ def total(terms: Float[Array, "..."]) -> Float[Array, ""]:
     """The sum of all the terms."""
     # XLA sums a lone column ten times as fast when it is a vector.
     terms = terms.ravel()
-    return (_by_lane(terms) if len(terms) in _AWKWARD else terms).sum()
+    if len(terms) not in _AWKWARD:
+        return terms.sum()
+    return either(lambda: _by_lane(terms).sum(), terms.sum)
 
 
 total.defjvp(lambda at, along: (total(*at), along[0].sum()))

@@ -32,11 +32,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxshape._base.dispatch import either, for_accelerator
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import with_row
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import maxima, select
-from jaxshape._base.staging import as_stage, is_brief, minor_stage, only_if, stage
+from jaxshape._base.staging import as_stage, if_any, is_brief, minor_stage, only_if, stage
 from jaxshape._base.status import Status, worst
 from jaxshape._base.sums import row_total, totals
 from jaxshape._solvers.ties import Axis
@@ -239,12 +240,15 @@ def _search_half(table: Table, train: Array, test: Array) -> _Fitting:
             _smoother(shape, design, x, train) if shared else shape.smoother(design, x, train, most)
         )
         light = shared and shape.order == 1 and len(train) < MANY_ROWS
-        choice = (_chosen_lightly if light else _chosen_fast)(
+        choice, fitted = (_chosen_lightly if light else _chosen_fast)(
             shape, design, smoother, x, target, train, test, table.loss, table.scoring
         )
 
         def weighed() -> _Fitting:
-            departure = _smooth(shape, smoother, target, choice.L, choice.direction)[1]
+            def smoothed() -> Array:
+                return _smooth(shape, smoother, target, choice.L, choice.direction)[1]
+
+            departure = smoothed() if fitted is None else either(smoothed, lambda: fitted)
             return _accepted(table.line, test, target, departure, choice, column, state)
 
         if not table.alone or len(train) < MANY_ROWS or table.scoring is not None:
@@ -289,11 +293,14 @@ def _chosen(
     test: Array,
     loss: Loss,
     scoring: Scoring | None,
-) -> Choice:
+) -> tuple[Choice, Float[Array, " n"] | None]:
+    """The choice; and its fit at every row, if an accelerator has that at hand."""
     most = -(-len(y) // 2)
     train, test, smoother = jax.tree.map(lambda a: a[None], (train, test, smoother))
     trial = Trial(design, x, y, train, test, jnp.int32(0), most, most, loss, smoother, scoring)
-    return Mean().choose(shape.landscape(trial), None)  # type: ignore[arg-type]
+    landscape = shape.landscape(trial)
+    choice, fitted = Mean().choose(landscape, None), landscape.fitted  # type: ignore[arg-type]
+    return choice, fitted and for_accelerator(lambda: fitted(choice.L, choice.direction)[0])
 
 
 # The exact path of one short column takes a millisecond, even if its code is not optimised.
@@ -427,7 +434,7 @@ def _fit_all(table: Table, picks: _Picks, mean: Float[Array, "d n"], averaged: A
         residual=(1 - picks.share[0]) * table.residual,
     )
     needed = averaged | (picks.L[0] < 0)
-    return only_if(
+    return if_any(
         needed, lambda: _in_rounds(table, visit, start, _FIT_ROUNDS, (weights, weights)), start
     )
 

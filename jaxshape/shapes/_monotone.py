@@ -5,10 +5,10 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxshape._base.checks import check_option
-from jaxshape._base.dispatch import either
+from jaxshape._base.dispatch import either, for_accelerator
 from jaxshape._base.floats import divide, held_within
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import count_below
@@ -17,7 +17,8 @@ from jaxshape._base.staging import is_brief
 from jaxshape._base.status import Status
 from jaxshape._solvers.gaps import restrained
 from jaxshape._solvers.isotonic.candidate_losses import sweep_with
-from jaxshape._solvers.isotonic.path import path_kinks
+from jaxshape._solvers.isotonic.path import kinks_in_turn, loss_along
+from jaxshape._solvers.isotonic.path_by_ranges import WholePaths
 from jaxshape._solvers.isotonic.path_start import Start, path_start
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.isotonic.stencil import Stencil
@@ -173,44 +174,65 @@ class Monotone(OnPoints):
             return stencil, *take((trial.y, test), points.order)
 
         by_x = over_folds(in_order, folds, trial.test)
+        starts = over_folds(path_start, folds, means, *by_x)
+        whole = functools.partial(WholePaths.of, signs=self.directions)
+        paths = for_accelerator(lambda: over_folds(whole, starts))
+
+        def at_points(L: Array, direction: Array) -> Float[Array, "folds m"]:
+            """Each fold's fit to `direction * y`."""
+
+            def pooling(points: Points, means: Array) -> Array:
+                return pool(direction * means, points.weights, points.x, L, once=True).values(L)
+
+            return either(
+                lambda: over_folds(pooling, folds, means),
+                lambda: over_folds(lambda path: path.fit(L, direction), paths),
+            )
+
+        def fitted(L: Array, direction: Array) -> Float[Array, "folds n"]:
+            values = direction * at_points(L, direction)
+            return over_folds(lambda own, fit: own.read(fit, direction * L), stencils, values)
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
-            def fold(
-                points: Points, means: Array, stencil: Stencil, y: Array, test: Array
-            ) -> Array:
+            def fold(points: Points, values: Array, stencil: Stencil, y: Array, test: Array) -> Array:
                 (stencil, y), weights = in_blocks((stencil, y), test, blocks)
                 # Mirroring y serves the other direction only because the loss is symmetric.
                 rows, cell = _Scored(stencil, direction * y, weights, trial.loss), stencil.cell
-                data = direction * means, points.weights, points.x
                 if len(Ls) == 1:
-                    values = pool(*data, Ls[0], once=True).values(Ls[0])
                     around = take(values, cell - 1), take(values, cell)
                     return block_sums(_losses(*around, Ls[0], rows))[None]
                 falling = jnp.argsort(-Ls)
-                losses = _sweep(*data, points.count, Ls[falling], cell, rows)
+                data = values, points.weights, points.x, points.count
+                losses = _sweep(*data, Ls[falling], cell, rows)
                 return jnp.zeros_like(losses).at[falling].set(losses)
 
+            values = at_points(Ls[0], direction) if len(Ls) == 1 else direction * means
             # Blocks number the rows as they were given. Otherwise the path's order serves too.
             given = stencils, jnp.broadcast_to(trial.y, trial.test.shape), trial.test
-            losses = over_folds(fold, folds, means, *(by_x if blocks is None else given))
+            losses = over_folds(fold, folds, values, *(by_x if blocks is None else given))
             return losses.sum(axis=0), jnp.int32(Status.OK)
 
-        starts = over_folds(path_start, folds, means, *by_x)
-
         def pieces(direction: Array, ceiling: Array | None = None) -> Pieces:
-            def from_the_top() -> Start:
-                return starts.mirrored(direction)
+            def from_the_top(start: Start) -> PyTree:
+                return loss_along(start, kinks_in_turn(start, direction), direction)
 
-            def from_the_ceiling() -> Start:
+            def from_the_ceiling(*own: PyTree) -> PyTree:
+                start = path_start(*own, ceiling)
+                return loss_along(start, kinks_in_turn(start))
+
+            def in_turn() -> PyTree:
+                # A CPU merges one pair at a time, and one fit makes most of the merges for far less.
+                if ceiling is None or is_brief.value:
+                    return over_folds(from_the_top, starts)
                 stencil, y, test = by_x
-                start = functools.partial(path_start, ceiling=ceiling)
-                return over_folds(start, folds, direction * means, stencil, direction * y, test)
+                own = folds, direction * means, stencil, direction * y, test
+                return over_folds(from_the_ceiling, *own)
 
-            # A CPU merges one pair at a time, and one fit makes most of the merges for far less.
-            skips = ceiling is not None and not is_brief.value
-            start = either(from_the_ceiling, from_the_top) if skips else from_the_top()
-            kinks = over_folds(path_kinks, start.links, start.count, start.y, start.x)
-            return Pieces(start.slope, start.curvature, kinks, start.level).summed()
+            def at_once(path: WholePaths) -> PyTree:
+                return loss_along(path.start, path.kinks(direction), direction)
+
+            return Pieces(*either(in_turn, lambda: over_folds(at_once, paths))).summed()
 
         exact = pieces if isinstance(trial.loss, Squared) else None
-        return super().landscape(trial)._replace(totals=totals, pieces=exact)
+        own = super().landscape(trial)
+        return own._replace(totals=totals, pieces=exact, abreast=True, fitted=fitted)

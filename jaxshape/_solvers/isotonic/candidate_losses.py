@@ -15,11 +15,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
+from jaxshape._base.mapping import map_in_batches
 from jaxshape._base.ordering import counting_sort
 from jaxshape._base.scalar import Memory, at, stored, window
-from jaxshape._base.scans import indices, previous, run_bounds, scan_within_runs, take
-from jaxshape._solvers.isotonic.critical_values import critical_values
+from jaxshape._base.scans import indices, previous, take
+from jaxshape._solvers.isotonic import critical_values
 from jaxshape._solvers.isotonic.pava import Block, blocks_at
+from jaxshape._solvers.sparse_table import TiledTable
 
 Loss = Callable[[Array, Array, Array, Any], Array]
 
@@ -29,6 +31,8 @@ _RUN = 32
 _STRIP = 16
 # Most knots outlast a candidate, so they are first tried so many at a time.
 _STRIDE = 8
+# An accelerator scores so many candidates at once.
+_ABREAST = 16
 
 
 def sweep_with(loss: Loss) -> Callable[..., Float[Array, "J columns"]]:
@@ -48,18 +52,15 @@ def _sweep_by_critical_values(
     loss: Loss, y: Array, weights: Array, x: Array, count: Array, Ls: Array, cells: Array, rows: Any
 ) -> Array:
     """The accelerator kernel. The knots at an L are the gaps with critical values below it."""
-    critical = critical_values(y - previous(y, y[0]), x - previous(x, x[0]), weights, count)
-    real = indices(len(y)) < count
+    steps = (a - previous(a, a[0]) for a in (y, x))
+    table = TiledTable.of(critical_values.Block.of_points(weights, *steps))
+    critical = critical_values.critical_values(table, count).values
 
     def score(L: Array) -> Array:
-        first, last = run_bounds(real & (critical < L))
-        offset = x - take(x, first)
-        terms = jnp.stack([weights, weights * y, weights * offset])
-        weight, level, centre = take(tuple(scan_within_runs(terms, first)), last)
-        values = level / weight + L * (centre / weight - offset)
+        values = critical_values.fit_at(table, critical, y, x, L)
         return loss(take(values, cells - 1), take(values, cells), L, rows).sum(axis=0)
 
-    return lax.map(score, Ls)
+    return map_in_batches(score, Ls, _ABREAST)
 
 
 class _Line(NamedTuple):

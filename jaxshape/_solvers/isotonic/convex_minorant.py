@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from jaxshape._base.cumulative import running
 from jaxshape._base.scans import cumsum, indices, positions, previous, take
-from jaxshape._solvers.isotonic.hull_tree import Height, hull_blocks
+from jaxshape._solvers.isotonic.hull_tiles import Height
+from jaxshape._solvers.isotonic.hull_tree import hull_blocks
 
 
 class Moments(NamedTuple):
@@ -39,6 +40,9 @@ class Moments(NamedTuple):
         return both._replace(
             lead=both.lead + right.weight * self.width, tail=both.tail + self.weight * right.width
         )
+
+    def measured(self, lead: Array, tail: Array) -> "Moments":
+        return self._replace(lead=self.weight * lead, tail=self.weight * tail)
 
     def opening(self, L: Array | float) -> Height:
         return self._height(L, self.lead)
@@ -73,7 +77,7 @@ def _pool_prefix(
     count = jnp.sum(weights > 0, dtype=jnp.int32)
     steps = None if x is None else x - previous(x, x[0])
     starts, last, blocks = hull_blocks(
-        Moments.of_rows(weights, y, steps), count, 0 if L is None else L
+        Moments.of_rows(weights, y, steps), count, 0 if L is None else L, x
     )
     assert blocks.y is not None
     level = blocks.y / blocks.weight

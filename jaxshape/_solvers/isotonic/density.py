@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.dispatch import by_platform
 from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices
-from jaxshape._solvers.isotonic.hull_tree import Height, hull_blocks
+from jaxshape._solvers.isotonic.hull_tiles import Height
+from jaxshape._solvers.isotonic.hull_tree import hull_blocks
 from jaxshape._solvers.isotonic.pava import push
 
 

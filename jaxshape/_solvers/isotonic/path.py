@@ -1,15 +1,15 @@
 """The whole path of `pool` over all real L, as the kinks that it puts in a quadratic loss."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from jaxshape._base.dispatch import by_platform
+from jaxshape._base.dispatch import cpu_kernel
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scalar import native
 from jaxshape._base.scans import indices, take
 from jaxshape._solvers.isotonic.path_by_queue import merge_by_priority, merge_by_segments
-from jaxshape._solvers.isotonic.path_by_ranges import merge_at_once
 from jaxshape._solvers.isotonic.path_merges import Kinks, Link, critical_value
+from jaxshape._solvers.isotonic.path_start import Start
 from jaxshape._solvers.isotonic.projection import pool
 
 # From this many points, merges in order of L would miss a CPU's cache at every step.
@@ -25,16 +25,21 @@ def _in_segments(links: Link, count: Array, y: Array, x: Array) -> Kinks:
     return take(kinks, argsort(jnp.where(indices(len(y)) < count - 1, -kinks.L, jnp.inf)))
 
 
-_short = by_platform(merge_by_priority, merge_at_once)
-_long = by_platform(_in_segments, lambda links, count, *_: _short(links, count), scalar=False)
+_short, _long = cpu_kernel(merge_by_priority), cpu_kernel(_in_segments, scalar=False)
 
 
-def path_kinks(
-    links: Link, count: Int[Array, ""], y: Float[Array, " n"], x: Float[Array, " n"]
-) -> Kinks:
-    """The kinks by falling L, from a link for each of `count` points `(x, y)`, then empty ones.
+def kinks_in_turn(start: Start, sign: Int[Array, ""] | int = 1) -> Kinks:
+    """On a CPU: every merge of `sign * y`, by falling L. A sign of -1 needs blocks of one point."""
+    links, count, y, x = start.links.mirrored(sign), start.count, sign * start.y, start.x
+    return _short(links, count) if len(y) < _LONG else _long(links, count, y, x)
+
+
+def loss_along(
+    start: Start, kinks: Kinks, sign: Int[Array, ""] | int = 1
+) -> tuple[Array, Array, Kinks, Array]:
+    """The loss's slope and curvature above all the kinks, those, and its level at L = 0.
 
     After the `count - 1` real kinks come copies of the last (or of L = 0) that change nothing.
     """
-    kinks = _short(links, count) if len(y) < _LONG else _long(links, count, y, x)
-    return kinks._replace(L=take(kinks.L, jnp.minimum(indices(len(kinks.L)), count - 2)))
+    Ls = take(kinks.L, jnp.minimum(indices(len(kinks.L)), start.count - 2))
+    return sign * start.slope, start.curvature, kinks._replace(L=Ls), start.level

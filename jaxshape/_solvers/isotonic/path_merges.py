@@ -30,6 +30,10 @@ class Link(NamedTuple):
     def plus(self, other: "Link") -> "Link":
         return Link(*(a + b for a, b in zip(self, other, strict=True)))
 
+    def mirrored(self, sign: Array | int) -> "Link":
+        """That of `sign * y`, at a fit that is `sign` times this one's."""
+        return self._replace(rise=sign * self.rise, residual=sign * self.residual)
+
 
 class Kinks(NamedTuple):
     """Below `L`, the loss gains `slope (L' - L) + curvature (L' - L)**2`."""

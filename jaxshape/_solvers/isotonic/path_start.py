@@ -1,6 +1,6 @@
 """Where the isotonic path begins: its first blocks, and the held-out loss until two merge."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,6 @@ class Start(NamedTuple):
     level: Float[Array, ""]
     slope: Float[Array, ""]
     curvature: Float[Array, ""]
-
-    def mirrored(self, sign: Array) -> Self:
-        """That of `sign * y`, if each block is one point."""
-        links = self.links._replace(
-            rise=sign * self.links.rise, residual=sign * self.links.residual
-        )
-        return self._replace(links=links, y=sign * self.y, slope=sign * self.slope)
 
 
 class _HeldOut(NamedTuple):

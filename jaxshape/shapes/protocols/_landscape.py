@@ -109,6 +109,8 @@ class Landscape(NamedTuple):
             L, on both sides. Raise it if `totals` is too rough to tell such values apart.
         benchmark: None, or a mean loss that a good L should beat. Until one has, `Mean` looks
             for it beyond its first range.
+        fitted: None, or a function from `(L, direction)` to each fold's fit at every row, where
+            the search has left that little to do. The default search calls it on an accelerator.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -128,6 +130,7 @@ class Landscape(NamedTuple):
     abreast: bool = False
     resolution: float = 0.025
     benchmark: Float[Array, ""] | None = None
+    fitted: Callable[[Array, Array], Float[Array, "folds n"]] | None = None
 
 
 class Choice(NamedTuple):

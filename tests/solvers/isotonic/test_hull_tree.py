@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxshape._base.dispatch import parallel_kernels
-from jaxshape._solvers.isotonic.critical_values import critical_values
+from jaxshape._solvers.isotonic.critical_values import Block, critical_values
 from jaxshape._solvers.isotonic.projection import pool
+from jaxshape._solvers.sparse_table import TiledTable
 
 _exact = np.frompyfunc(lambda value: Fraction(float(value)), 1, 1)
 
@@ -92,7 +93,10 @@ def by_definition(x, y, weights):
 
 
 def test_critical_values_are_those_of_the_definition(precision, rng):
-    solve = jax.jit(critical_values)
+    @jax.jit
+    def solve(rise, run, weights, count):
+        return critical_values(TiledTable.of(Block.of_points(weights, rise, run)), count).values
+
     for n in 1, 2, 13, 14, 100, 200:
         for sample in samples(rng, n):
             x, y, weights = padded(200, precision, *sample)
