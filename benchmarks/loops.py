@@ -15,6 +15,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxshape._base.dispatch import target
+
 CONTROL_FLOW = ("while", "scan", "cond")
 # Primitives that do nothing at run time but call their one jaxpr.
 _CALLS = (
@@ -47,8 +49,9 @@ def round_trips(function, *args) -> int:
 
 
 def trace(function, *args) -> ClosedJaxpr:
-    """The function's program, less the work whose results are unused."""
-    closed = jax.make_jaxpr(function)(*args)
+    """The function's program for an accelerator, less the work whose results are unused."""
+    with target("accelerator"):
+        closed = jax.make_jaxpr(function)(*args)
     used, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
     return ClosedJaxpr(used, closed.consts)
 

@@ -46,7 +46,9 @@ HARD = {
     "heavy-tailed": Data(errors=lambda normal: normal * jnp.exp(normal**2 / 3)),
     "skewed": Data(design=lambda uniform: uniform**8),
     # Wherever the truth both rises and falls, either direction meets jumps that go against it.
-    "steps both ways": Data(truth=lambda y: jnp.round(2 * y) / 2, errors=lambda normal: normal / 10),
+    "steps both ways": Data(
+        truth=lambda y: jnp.round(2 * y) / 2, errors=lambda normal: normal / 10
+    ),
 }
 
 

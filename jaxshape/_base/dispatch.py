@@ -1,6 +1,7 @@
 """One function, two kernels: serial on a CPU, data-parallel on an accelerator."""
 
 import functools
+import importlib.metadata
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxshape._base.deferred import deferred, tracing_context
 from jaxshape._base.kernel_check import serial_kernels_work
 from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scalar import named_as, native
@@ -18,10 +20,10 @@ T = TypeVar("T")
 
 # Runs the accelerator's kernels on any device. Tests enter it with `parallel_kernels(True)`; the
 # variable is a way out for users whose JAX miscompiles the serial ones. It keys every jit cache.
-parallel_kernels = jax.make_user_context(os.environ.get("JAXSHAPE_KERNELS") == "parallel")
+parallel_kernels = tracing_context(os.environ.get("JAXSHAPE_KERNELS") == "parallel")
 # "cpu" or "accelerator", where it is known what will run the code that is being traced. The other
 # device's kernels are then left out, which saves about half of the tracing.
-target = jax.make_user_context(None)
+target = tracing_context(None)
 
 
 def _aimed_at(device: str, function: Callable[..., T]) -> Callable[..., T]:
@@ -41,6 +43,24 @@ def either(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) ->
     return lax.platform_dependent(
         *args, cpu=_aimed_at("cpu", on_cpu), default=_aimed_at("accelerator", elsewhere)
     )
+
+
+@functools.cache
+def _has_an_accelerator() -> bool:
+    """Whether JAX can compile for one here, which is so even if this process only models it."""
+    plugins = importlib.metadata.entry_points(group="jax_plugins")
+    return bool(plugins) or jax.default_backend() != "cpu"
+
+
+def _likely_first(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *args: Any) -> T:
+    """`either`, with no derivative. The less likely function is traced only if it is lowered."""
+    if parallel_kernels.value or target.value is not None or not serial_kernels_work():
+        return either(on_cpu, elsewhere, *args)
+    kernels = {"cpu": _aimed_at("cpu", on_cpu), "default": _aimed_at("accelerator", elsewhere)}
+    likely, other = ("default", "cpu") if _has_an_accelerator() else ("cpu", "default")
+    kernels[likely] = jax.jit(kernels[likely])
+    kernels[other] = deferred(kernels[other], jax.eval_shape(kernels[likely], *args))
+    return lax.platform_dependent(*args, **kernels)
 
 
 def for_accelerator(function: Callable[[], T]) -> T | None:
@@ -112,7 +132,7 @@ def by_platform(
     on_cpu = _for_cpu(serial, scalar=scalar)
 
     def kernel(*args: Any) -> T:
-        return either(on_cpu, parallel, *args)
+        return _likely_first(on_cpu, parallel, *args)
 
     jitted = jax.jit(named_as(serial, kernel))
     return lambda *args: jitted(*lax.stop_gradient(args))

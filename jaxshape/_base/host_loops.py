@@ -154,11 +154,11 @@ def _scan(equation: JaxprEqn, program: ClosedJaxpr, body: Step) -> Step:
 
 
 def _side_by_side(step: Step, calls: list[list[Any]]) -> list[Sequence[Any]]:
-    wide = jax.config.values["jax_enable_x64"]
+    wide, device = (jax.config.values[f"jax_{name}"] for name in ("enable_x64", "default_device"))
 
     def finish(arrays: list[Any]) -> Sequence[Any]:
-        # A thread starts with the global settings, and must not round float64 arguments.
-        with jax.enable_x64(wide):
+        # A thread starts with the global settings, which may round float64 or name an accelerator.
+        with jax.enable_x64(wide), jax.default_device(device):
             return jax.block_until_ready(step(arrays))
 
     with ThreadPoolExecutor(os.cpu_count()) as threads:

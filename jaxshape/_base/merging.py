@@ -1,8 +1,8 @@
 """A warning for when float32 cannot tell apart values of x that the user's float64 can."""
 
-import warnings
-
 import numpy as np
+
+from jaxshape._base.warning import warn
 
 # Chance merges a few neighbours in any long column, which is harmless. These do harm: a merged
 # group that holds this share of the distinct values, or one that hides so many times the largest
@@ -10,7 +10,7 @@ import numpy as np
 _SHARE, _STEPS = 0.01, 2
 
 
-def warn_if_merged(name: str, x: np.ndarray, y: np.ndarray | None, stacklevel: int) -> None:
+def warn_if_merged(name: str, x: np.ndarray, y: np.ndarray | None) -> None:
     """`x` is one column of finite numbers, which will be fitted in float32, as in `Unit`."""
     if x.dtype != np.float64 or len(x) < 2:
         return
@@ -29,11 +29,9 @@ def warn_if_merged(name: str, x: np.ndarray, y: np.ndarray | None, stacklevel: i
         steps = np.abs(np.diff(y[order]))
         harmful |= steps[merged].max() > _STEPS * steps.max(where=~merged, initial=0)
     if harmful:
-        warnings.warn(
+        warn(
             f"{name} has distinct values that float32 cannot tell apart, such as "
             f"{float(x[:-1][merged][0])!r} and {float(x[1:][merged][0])!r}, so they were merged. "
             "Use float64, with jax.config.update('jax_enable_x64', True), or transform it so that "
-            "they lie further apart.",
-            RuntimeWarning,
-            stacklevel=stacklevel + 1,
+            "they lie further apart."
         )

@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 
+from jaxshape._base.deferred import tracing_context
+
 # A fit that ends within this many seconds shows nothing.
 _DELAY = 5
 
 # Whether the code being traced reports its steps. It keys every jit cache, so a program under a
 # user's transformation never holds a call to the host.
-_is_watched = jax.make_user_context(False)
+_is_watched = tracing_context(False)
 _open_bars: list[Any] = []
 
 

@@ -5,7 +5,6 @@ import datetime
 import decimal
 import numbers
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -27,6 +26,7 @@ from jaxshape._base.categories import (
     places,
     seem_measured,
 )
+from jaxshape._base.warning import warn
 
 Kind = Literal["number", "date", "duration", "factor", "boolean"]
 Numbers = Array | np.ndarray
@@ -140,11 +140,9 @@ def _read_factors(name: str, value: Any, names: tuple[str | None], wanted: Wante
         if stated or category or not seem_measured(levels):
             return Table(codes(value, levels), names, ("factor",), levels=(levels,))
     elif category and unordered and not holds_text(value):
-        warnings.warn(
+        warn(
             f"{name} is an unordered category, but this shape reads it as ordered numbers. For a "
-            "factor, use Categorical, alone or in an Additive. Otherwise convert it to numbers.",
-            RuntimeWarning,
-            stacklevel=2,
+            "factor, use Categorical, alone or in an Additive. Otherwise convert it to numbers."
         )
     return None
 

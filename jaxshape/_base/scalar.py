@@ -20,11 +20,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxshape._base.deferred import tracing_context
+
 T = TypeVar("T")
 State = TypeVar("State")
 
 # Whether the code being traced is inside `native`, and so will only ever run on a CPU.
-_is_native = jax.make_user_context(False)
+_is_native = tracing_context(False)
 
 
 def named_as(model: Callable[..., Any], function: Callable[..., T]) -> Callable[..., T]:

@@ -62,7 +62,9 @@ def _gather(array: Array, rows: Array) -> Array:
 
 @_gather.def_vmap
 @with_standard_promotion
-def _gather_from_all(size: int, is_batched: list[bool], array: Array, rows: Array) -> tuple[Array, bool]:
+def _gather_from_all(
+    size: int, is_batched: list[bool], array: Array, rows: Array
+) -> tuple[Array, bool]:
     if is_batched[0]:
         rows = rows if is_batched[1] else lax.broadcast(rows, (size,))
         rows += array.shape[1] * lax.broadcasted_iota(rows.dtype, rows.shape, 0)

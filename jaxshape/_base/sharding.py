@@ -23,7 +23,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._base.deferred import as_of_now, tracing_context
 from jaxshape._base.promotion import with_standard_promotion
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ Levels = tuple[tuple[bool, ...], ...]
 Placement = list[tuple[str, ...]]
 
 # Whether the code being traced already has its members to itself.
-is_local = jax.make_user_context(False)
+is_local = tracing_context(False)
 
 
 def shardable(function: Callable[..., T]) -> Callable[..., T]:
@@ -182,12 +182,7 @@ def _by_shard_map(function: Flat, levels: Levels, mesh: AbstractMesh, *arrays: A
 def _by_partitioner(function: Flat, levels: Levels, *arrays: Array) -> Any:
     """Ask XLA, while it compiles, how it has sharded the batch axes."""
     local = _vectorised(function, levels)
-    # What is traced during compilation must not depend on the settings of that moment.
-    wide, parallel = jnp.result_type(float) == jnp.float64, parallel_kernels.value
-
-    def on_one_device(*own: Array) -> Sequence[Array]:
-        with jax.enable_x64(wide), parallel_kernels(parallel):
-            return local(*own)
+    on_one_device = as_of_now(local)
 
     def partition(mesh: Any, forms: Any, result_forms: Any) -> tuple[Any, ...]:
         sizes = _batch_shape(levels, forms)

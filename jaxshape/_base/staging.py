@@ -26,8 +26,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._base.compiler_options import FEW_ROWS, quick_options, wide_options
+from jaxshape._base.deferred import tracing_context
 from jaxshape._base.dispatch import either, target
 from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
+from jaxshape._base.placement import host_device, is_eager
 from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scalar import named_as
@@ -36,7 +38,7 @@ from jaxshape._base.sharding import is_local, shardable
 T = TypeVar("T")
 
 # Whether the call being traced is eager and small, so that it compiles for far longer than it runs.
-is_brief = jax.make_user_context(False)
+is_brief = tracing_context(False)
 
 
 @dataclasses.dataclass(eq=False)
@@ -272,16 +274,6 @@ def _is_small(args: Any) -> bool:
     return all(max(np.shape(a), default=0) <= FEW_ROWS for a in jax.tree.leaves(args))
 
 
-@jax.jit
-def _constant() -> int:
-    return 0
-
-
-def is_eager(*args: Any) -> bool:
-    """Whether a call on these arguments gives values. Inside a user's `jit` no call does."""
-    return not is_traced(args) and not is_traced(_constant())
-
-
 def can_be_staged(*args: Any) -> bool:
     """Whether this is an eager call on the first CPU, under no setting that stages upset."""
     config: Any = jax.config
@@ -289,12 +281,12 @@ def can_be_staged(*args: Any) -> bool:
     # A persistent cache that keeps only slow compilations would keep the whole, but not its parts.
     forgetful = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir and least
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    if forgetful or debugging or is_traced(leaves) or jax.default_backend() != "cpu":
+    if forgetful or debugging or is_traced(leaves):
         return False
-    first = {jax.local_devices()[0]}
+    host = host_device()
     return (
-        config.jax_default_device is None
+        (config.jax_default_device or jax.local_devices()[0]) == host
         and jax.sharding.get_abstract_mesh().empty
-        and all(a.devices() == first for a in leaves if isinstance(a, jax.Array))
+        and all(a.devices() == {host} for a in leaves if isinstance(a, jax.Array))
         and is_eager()
     )

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Int
 
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.reading import is_traced
+from jaxshape._base.warning import warn
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -121,6 +121,6 @@ def report(status: Int[Array, "*batch"], dtype: DTypeLike | None = None) -> None
         return
     message = message_in(code, working_dtype() if dtype is None else dtype)
     if code is Status.NOT_CONVERGED:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     else:
         raise ValueError(message)

@@ -50,6 +50,10 @@ class Minima(NamedTuple):
             stride, start = side * radix**step, edges + (after - 1) * radix**step
             probes = indices(radix - 1)[:, None, None]
             least = gather(window, start[None] + probes * stride[None])
-            passes = jnp.where(after[None] > 0, least >= limits[None, None], least > limits[None, None])
-            edges = lax.optimization_barrier(edges + stride * jnp.where(passes, radix - 1, probes).min(axis=0))
+            passes = jnp.where(
+                after[None] > 0, least >= limits[None, None], least > limits[None, None]
+            )
+            edges = lax.optimization_barrier(
+                edges + stride * jnp.where(passes, radix - 1, probes).min(axis=0)
+            )
         return jnp.clip(edges + (after - 1), 0, n - 1)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxshape._base.checks import check_count
 from jaxshape._base.display import as_html, as_text
 from jaxshape._base.mapping import over_folds
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import is_traced, read_numbers, read_table
 from jaxshape._base.status import failed, report
 from jaxshape._base.units import Wide
@@ -86,6 +87,7 @@ class Density:
             raise ValueError("p must lie between 0 and 1.")
         return at_points(functools.partial(_apply, _quantile), self._fit, p)
 
+    @on_host_if_small
     def sample(self, key: Any, n: int) -> Float[Array, "*batch n"]:
         """`n` independent draws, from a JAX key or an int. Batch members draw independently."""
         check_count("n", n, 0)
@@ -101,6 +103,7 @@ class Density:
         return summary_lines(self._fit)
 
 
+@on_host_if_small
 def fit_density(
     x: Any,
     *,

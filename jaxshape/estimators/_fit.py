@@ -10,10 +10,10 @@ import jax
 
 from jaxshape._base.checks import check_flag
 from jaxshape._base.padding import padded_size
+from jaxshape._base.placement import is_eager, on_host_if_small
 from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.progress import counting_steps
 from jaxshape._base.reading import is_traced
-from jaxshape._base.staging import is_eager
 from jaxshape._base.status import report
 from jaxshape.estimators._column_padding import with_padded_columns
 from jaxshape.estimators._given_L import read_L, read_Ls
@@ -52,6 +52,7 @@ from jaxshape.shapes.protocols._vector_L import entries_of
 _fit_averaged = functools.partial(with_padded_columns, fit_averaged)
 
 
+@on_host_if_small
 def fit(
     x: Any,
     y: Any,
@@ -183,6 +184,7 @@ def _is_cone(shape: Shape, roles: set[str]) -> bool:
     return "penalty" not in roles and not isinstance(shape, SelfTuning)
 
 
+@on_host_if_small
 def fit_path(
     x: Any,
     y: Any,

@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +29,7 @@ from jaxshape._base.reading import (
     read_table,
 )
 from jaxshape._base.units import Wide, cast_weights
+from jaxshape._base.warning import warn
 from jaxshape.estimators._columns import Columns
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._loss import Loss
@@ -40,9 +40,6 @@ from jaxshape.shapes.protocols._designs import SizeLimited
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import entries_of
-
-# How many calls lie between a check of one column and the user's own code.
-_CALLER = 6
 
 
 class Sample(NamedTuple):
@@ -153,7 +150,7 @@ def _check_values(data: Data, used: np.ndarray, missing: str, *, levels: bool) -
         _check_size(name, np.asarray(column, np.float64), rows)
     if working_dtype() == np.float32:
         for name, column, rows in named[: len(x)]:
-            warn_if_merged(name, column[rows], None if y is None else y[rows], _CALLER - 1)
+            warn_if_merged(name, column[rows], None if y is None else y[rows])
 
 
 def _as_matrix(table: Table) -> Numbers:
@@ -174,11 +171,7 @@ def _check_size(name: str, values: np.ndarray, used: np.ndarray) -> None:
     if is_emulated(dtype):
         dtype = np.dtype(np.float32)
     if 0 < np.max(np.abs(values), where=used, initial=0) < float(np.finfo(dtype).tiny):
-        warnings.warn(
-            f"{name} is too small for {dtype}, and counts as all zeros. Rescale it.",
-            RuntimeWarning,
-            stacklevel=_CALLER,
-        )
+        warn(f"{name} is too small for {dtype}, and counts as all zeros. Rescale it.")
 
 
 def _check_hashable(name: str, value: Any) -> None:

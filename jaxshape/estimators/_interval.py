@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.checks import check_level
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.scans import take
 from jaxshape._base.sharding import shardable
 from jaxshape._base.status import Status, flag, report, worst
@@ -35,6 +36,7 @@ _SPLIT = Holdout()
 _SLACK = 0.5
 
 
+@on_host_if_small
 def confidence_interval(
     x: Any,
     y: Any,

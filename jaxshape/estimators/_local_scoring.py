@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import times_two_to
+from jaxshape._base.placement import is_eager
 from jaxshape._base.sharding import shardable
-from jaxshape._base.staging import is_eager, quick_jit
+from jaxshape._base.staging import quick_jit
 from jaxshape._base.status import Status, failed, flag, worst
 from jaxshape._base.sums import total
 from jaxshape._base.units import Wide

@@ -15,6 +15,7 @@ from jaxshape._base.checks import check_option
 from jaxshape._base.floats import held_within, times_two_to
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.padding import pad_rows, padded_size, trimmed
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scalar import at
 from jaxshape._base.sharding import over_members
@@ -62,6 +63,7 @@ def bare(fit: "Fit") -> "Fit":
     return dataclasses.replace(fit, L=None, direction=None, selection=None, _columns=None)  # type: ignore[arg-type]
 
 
+@on_host_if_small
 def at_points(function: Any, fit: "Fit", x: Any, *options: Any, warn: bool = True) -> Array:
     """Call `function(fit, points, *options)` on new points. They are its result's last axis."""
     values, form = read_points(x, fit._columns, fit.shape.univariate)
@@ -69,7 +71,7 @@ def at_points(function: Any, fit: "Fit", x: Any, *options: Any, warn: bool = Tru
     if not is_traced(values, arrays := bare(fit)):
         values = np.asarray(values, np.float64)
         if warn:
-            warn_of_unseen(fit, values.reshape(count, len(fit._columns.names)), stacklevel=3)
+            warn_of_unseen(fit, values.reshape(count, len(fit._columns.names)))
         values = pad_rows(values, padded_size(count))
     return trimmed(function(arrays, Wide.of(values, dtype), *options), form)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from fractions import Fraction
 from typing import Any
 
@@ -14,10 +13,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxshape._base.checks import check_level
 from jaxshape._base.ordering import argsort
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import is_traced
 from jaxshape._base.scans import take
 from jaxshape._base.sharding import shardable
 from jaxshape._base.status import Status, flag, report, worst
+from jaxshape._base.warning import warn
 from jaxshape.estimators._fit import eager_size
 from jaxshape.estimators._inputs import Sample, as_threefry, read_key
 from jaxshape.estimators._prediction import at_points, bare, evaluate
@@ -33,6 +34,7 @@ from jaxshape.shapes.protocols._shape import Shape
 _LEAST_ROWS = 5
 
 
+@on_host_if_small
 def prediction_interval(
     x: Any,
     y: Any,
@@ -91,11 +93,9 @@ def _check_rows(rows: int, level: float) -> None:
         )
     top, bottom = _as_ratio(level)
     if rows < (least := 2 * math.ceil(Fraction(top, bottom - top))):
-        warnings.warn(
+        warn(
             f"Only an infinite interval can promise a level of {level} from {rows} rows. A finite "
-            f"one takes {least}. Add rows, or lower the level.",
-            RuntimeWarning,
-            stacklevel=3,
+            f"one takes {least}. Add rows, or lower the level."
         )
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxshape._base.placement import is_eager, on_host_if_small
 from jaxshape._base.reading import is_traced, read_numbers
 from jaxshape._base.sharding import shardable
-from jaxshape._base.staging import is_eager
 from jaxshape._base.status import report
 from jaxshape.estimators._fit import fit_data, leaves_L_to_us
 from jaxshape.estimators._inputs import Data
@@ -24,6 +24,7 @@ from jaxshape.selection._selector import Selector
 from jaxshape.shapes.protocols._shape import Shape
 
 
+@on_host_if_small
 def fit_quantiles(
     x: Any,
     y: Any,

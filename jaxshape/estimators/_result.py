@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.checks import check_count
 from jaxshape._base.display import as_html, as_text
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import is_traced, read_numbers
 from jaxshape._base.status import Status, failed
 from jaxshape._base.units import Unit
@@ -174,6 +175,7 @@ class Fit:
         slopes = jnp.moveaxis(slopes, self.status.ndim, -1)
         return slopes[..., 0] if len(self._columns.names) == 1 else slopes
 
+    @on_host_if_small
     def inverse(self, level: Any) -> Float[Array, "..."]:
         """The least x at which a monotone fit of one column reaches each level, such as an ED50.
 

@@ -4,7 +4,6 @@ Text, boolean and unordered category columns are factors, unless a shape was nam
 """
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from jaxshape._base.checks import describe_fault
 from jaxshape._base.reading import Wanted, is_traced
+from jaxshape._base.warning import warn
 from jaxshape.estimators._columns import Columns
 from jaxshape.estimators._inputs import Data, check_is_shape, check_shape, read_data
 from jaxshape.shapes._categorical import Categorical
@@ -132,11 +132,9 @@ def _warn_of_identifiers(label: str, codes: np.ndarray) -> None:
     codes = codes[~np.isnan(codes)]
     levels = len(np.unique(codes))
     if levels >= max(_IDENTIFIERS[0], _IDENTIFIERS[1] * len(codes)):
-        warnings.warn(
+        warn(
             f"{label} has {levels:,} levels in {len(codes):,} rows, so it looks like an "
-            "identifier, which says nothing about new rows. Leave that column out.",
-            RuntimeWarning,
-            stacklevel=5,
+            "identifier, which says nothing about new rows. Leave that column out."
         )
 
 

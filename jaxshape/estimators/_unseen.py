@@ -1,6 +1,5 @@
 """A warning for new points that hold a level, or a missing value, which the fit has not seen."""
 
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxshape._base.checks import describe_fault
+from jaxshape._base.warning import warn
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.additive._additive import Additive, each_component
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxshape.estimators._result import Fit
 
 
-def warn_of_unseen(fit: "Fit", points: np.ndarray, stacklevel: int) -> None:
+def warn_of_unseen(fit: "Fit", points: np.ndarray) -> None:
     """For concrete points of shape (m, d). In a batch, a level is seen if any member has it."""
     faults = []
     for column, shape, curve in _factors_and_gaps(fit):
@@ -40,7 +40,7 @@ def warn_of_unseen(fit: "Fit", points: np.ndarray, stacklevel: int) -> None:
                 faults.append(describe_fault(label, ~seen, "not among the fitted levels"))
     if faults:
         message = f"{'; '.join(faults)}. Each gets an effect of zero."
-        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
+        warn(message)
 
 
 def _factors_and_gaps(fit: "Fit") -> Iterator[tuple[int, Any, Any]]:

@@ -19,6 +19,7 @@ from jaxshape._base.batching import (
 from jaxshape._base.checks import check_finite, check_flag, check_weights, holds_a_value
 from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._base.staging import wide_jit
@@ -37,6 +38,7 @@ from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
 
 
+@on_host_if_small
 def isotonic(
     y: Any,
     weights: Any = None,

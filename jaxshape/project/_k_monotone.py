@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.batching import check_aligned, over_batch, read_rows, result_dtype, with_padding
 from jaxshape._base.checks import check_finite, check_weights
 from jaxshape._base.merging import warn_if_merged
+from jaxshape._base.placement import on_host_if_small
 from jaxshape._base.reading import Numbers, is_traced, read_table
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, failed, flag, report, worst
@@ -19,6 +20,7 @@ from jaxshape._solvers.spline.projection import SplineProblem, check_order
 from jaxshape._solvers.ties import Points, sort_column
 
 
+@on_host_if_small
 def convex(x: Any, y: Any, weights: Any = None) -> Float[Array, "*batch n"]:
     """The values at `x` of the convex function nearest to `y` in weighted least squares.
 
@@ -32,6 +34,7 @@ def convex(x: Any, y: Any, weights: Any = None) -> Float[Array, "*batch n"]:
     return result
 
 
+@on_host_if_small
 def k_monotone(x: Any, y: Any, k: int, weights: Any = None) -> Float[Array, "*batch n"]:
     """The weighted least-squares fit to `y` that has no negative k-th divided difference.
 
@@ -79,7 +82,7 @@ def _checked(x: Any, y: Any, k: int, weights: Any) -> tuple[Array, Int[Array, ""
             if weights is None
             else np.reshape(weights, (-1, len(x))).any(axis=0)
         )
-        warn_if_merged("x", np.asarray(x)[used], np.asarray(y)[used], stacklevel=3)
+        warn_if_merged("x", np.asarray(x)[used], np.asarray(y)[used])
     return result, status
 
 

@@ -194,7 +194,9 @@ class Monotone(OnPoints):
             return over_folds(lambda own, fit: own.read(fit, direction * L), stencils, values)
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
-            def fold(points: Points, values: Array, stencil: Stencil, y: Array, test: Array) -> Array:
+            def fold(
+                points: Points, values: Array, stencil: Stencil, y: Array, test: Array
+            ) -> Array:
                 (stencil, y), weights = in_blocks((stencil, y), test, blocks)
                 # Mirroring y serves the other direction only because the loss is symmetric.
                 rows, cell = _Scored(stencil, direction * y, weights, trial.loss), stencil.cell

@@ -172,7 +172,10 @@ def _moves(left: Array | int, right: Array | int) -> Array:
 def _narrow(tree: _Tree, middle: Span, count: Array, L: Any, search: _Bridging) -> _Bridging:
     """Halve the cuts at which the bridge may begin, or those at which it may end, or both."""
     left, own, right, other = search.moved(tree)
-    inner_left, inner_right = own.after.join(left.later).join(middle), right.earlier.join(other.before)
+    inner_left, inner_right = (
+        own.after.join(left.later).join(middle),
+        right.earlier.join(other.before),
+    )
     between = inner_left.join(inner_right)
     # An edge that is out of order with the rows between the two is surely under the bridge.
     left_pools = ~left.is_over() & (own.edge.closing(L).mean >= between.opening(L).mean)

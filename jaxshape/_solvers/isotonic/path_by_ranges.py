@@ -16,7 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import following, indices, take
-from jaxshape._solvers.isotonic.critical_values import Block, Critical, Pair, critical_values, fit_at
+from jaxshape._solvers.isotonic.critical_values import (
+    Block,
+    Critical,
+    Pair,
+    critical_values,
+    fit_at,
+)
 from jaxshape._solvers.isotonic.path_merges import Kinks, Link, merge
 from jaxshape._solvers.isotonic.path_start import Start
 from jaxshape._solvers.nearest_lower import Minima

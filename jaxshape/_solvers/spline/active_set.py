@@ -13,10 +13,10 @@ its jump in a refit. Such rows take turns as knots on trial.
 import functools
 from typing import NamedTuple, Protocol, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxshape._base.deferred import tracing_context
 from jaxshape._base.scalar import Memory
 from jaxshape._base.scans import any_of, indices, maxima
 
@@ -30,7 +30,7 @@ _MOST_TRIAL_ROUNDS = 32 * _TURNS
 # Whether the projections being traced are Newton steps. Each then starts from knots that are nearly
 # right. Its light rows need no trials, since a multiplier that rounding hides cannot move the
 # duality gap; and under the pinball loss nearly all rows are light.
-is_newton_step = jax.make_user_context(False)
+is_newton_step = tracing_context(False)
 
 
 class Kernel(Protocol):
