@@ -65,11 +65,18 @@ def _gather(array: Array, rows: Array) -> Array:
 def _gather_from_all(
     size: int, is_batched: list[bool], array: Array, rows: Array
 ) -> tuple[Array, bool]:
+    if is_batched[0] and size * array.shape[1] > np.iinfo(np.int32).max:
+        return jax.vmap(take, (0, 0 if is_batched[1] else None))(array, rows), True
     if is_batched[0]:
         rows = rows if is_batched[1] else lax.broadcast(rows, (size,))
         rows += array.shape[1] * lax.broadcasted_iota(rows.dtype, rows.shape, 0)
         array = array.reshape(-1, *array.shape[2:])
     return _gather(array, rows), True
+
+
+@jax.jit
+def _clipped_gather(array: Array, rows: Array) -> Array:
+    return _gather(array, lax.clamp(np.int32(0), rows, np.int32(len(array) - 1)))
 
 
 def gather(arrays: T, rows: Int[Array, "..."]) -> T:
@@ -78,7 +85,7 @@ def gather(arrays: T, rows: Int[Array, "..."]) -> T:
     Under `vmap` the batch's arrays count as one, with one index. Otherwise each index is a pair,
     and XLA then often stores what it gathers, in place of fusing that with its use.
     """
-    return jax.tree.map(lambda a: _gather(a, jnp.clip(rows, 0, len(a) - 1)), arrays)
+    return jax.tree.map(lambda a: _clipped_gather(a, rows), arrays)
 
 
 def select(chosen: Bool[Array, "..."], new: T, old: T) -> T:

@@ -32,6 +32,9 @@ _PRICE_OF_STEPS = 2
 # A member that varies much with its rows can be lucky on the held-out ones, so it is also charged
 # this share of its variance. That was set on the tuning curves of `benchmarks/curves.py`.
 _PRICE_OF_VARIANCE = 0.75
+# Higher orders are not tried if the lowest spline trails the staircases by this deviance, and their
+# variance is under this share of their loss. On the tuning curves, none then got any weight.
+_HOPELESS_DEVIANCE, _STEADY_SHARE = 100, 0.1
 # On a GPU this many samples share their waits, unless they have more than so many rows in all.
 _ABREAST, _MOST_ROWS = 5, 2**17
 
@@ -63,14 +66,39 @@ def stack_column(
         return {k: _families(k, column, targets, samples) for k in reversed(among)}
 
     if plain_procedure.value or orders[0] not in SMOOTH_ORDERS:
-        return _stacked(families_of(orders), None, None, column, targets, samples)
+        return _stacked(families_of(orders), None, {}, column, targets, samples)
     smooth = smooth_fits(tuple(k for k in orders if k in SMOOTH_ORDERS), column, targets, samples)
     if not (steps and splines):
-        return _stacked(families_of(orders), smooth, None, column, targets, samples)
+        return _stacked(families_of(orders), smooth, {}, column, targets, samples)
     families = families_of(steps)
     wanted, blanks = _wanted(families[1], smooth, dict.fromkeys(splines), axis, targets, samples)
-    families |= seldom(wanted, lambda: families_of(splines), blanks)
-    return _stacked(families, smooth, wanted, column, targets, samples)
+    lowest, higher = splines[0], splines[1:]
+    families |= seldom(wanted, lambda: families_of((lowest,)), {lowest: blanks[lowest]})
+    fitted = {lowest: wanted}
+    if higher:
+        hopeful = _keeps_up(wanted, families[lowest], families[1], targets, samples)
+        families |= seldom(hopeful, lambda: families_of(higher), {k: blanks[k] for k in higher})
+        fitted |= dict.fromkeys(higher, hopeful)
+    return _stacked(families, smooth, fitted, column, targets, samples)
+
+
+@minor_stage
+def _keeps_up(
+    wanted: Array, splines: Members, steps: Members, targets: Array, samples: Samples
+) -> Bool[Array, ""]:
+    """Whether these splines were fitted, and a higher order might beat the staircases.
+
+    Splines trail far behind beside a jump, and also on a wave too quick for them. But there the
+    staircases need many steps, and so vary from half to half.
+    """
+    own, rivals = (
+        samples.mean_loss(samples.held_out(targets[None, None] - members.fits)).ravel()
+        for members in (splines, steps)
+    )
+    best, rows = jnp.argmin(rivals), samples.count.astype(own.dtype)
+    trails = own.min() > rivals[best] * jnp.exp(_HOPELESS_DEVIANCE / rows)
+    steady = samples.variance(steps.fits).ravel()[best] < _STEADY_SHARE * rivals[best]
+    return wanted & ~(trails & steady)
 
 
 @minor_stage
@@ -125,12 +153,12 @@ def _column(axis: Axis, x: Array, targets: Array, samples: Samples) -> Column:
 def _stacked(
     families: dict[int, Members],
     smooth: Smooth | None,
-    wanted: Bool[Array, ""] | None,
+    fitted: dict[int, Bool[Array, ""]],
     column: Column,
     targets: Array,
     samples: Samples,
 ) -> tuple[Array, Stack]:
-    members = _listed(families, wanted, column, targets, samples)
+    members = _listed(families, fitted, column, targets, samples)
     errors = lax.stop_gradient(samples.held_out(targets - members.fits))
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
     charges = jnp.zeros(len(errors), errors.dtype)
@@ -155,17 +183,15 @@ def _stacked(
 
 def _listed(
     families: dict[int, Members],
-    wanted: Bool[Array, ""] | None,
+    fitted: dict[int, Bool[Array, ""]],
     column: Column,
     targets: Array,
     samples: Samples,
 ) -> Members:
-    """All the members, by order and direction. A family that was not `wanted` is its polynomial."""
+    """All the members, by order and direction. A family that was not `fitted` is its polynomial."""
     if not plain_procedure.value:
         fits = polynomials(max(families), column, targets, samples)
-        families = {
-            k: _led_by(fits[k - 1], own, wanted if k > 1 else None) for k, own in families.items()
-        }
+        families = {k: _led_by(fits[k - 1], own, fitted.get(k)) for k, own in families.items()}
     return jax.tree.map(
         lambda *a: jnp.concatenate(a).reshape(-1, *a[0].shape[2:]),
         *(families[k] for k in sorted(families)),

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import time
-import warnings
 from collections.abc import Iterator
 
 import jax
@@ -11,10 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxshape._base.floats import working_dtype
+from jaxshape._base.warning import warn
 from jaxshape.montecarlo._checkpoint import Chunk
 from jaxshape.montecarlo._cluster import least_of_all
 from jaxshape.montecarlo._describe import describe
 from jaxshape.montecarlo._memory import choose_layout, is_out_of_memory
+from jaxshape.montecarlo._programs import Layout
 from jaxshape.montecarlo._replicate import Plan, Records
 from jaxshape.montecarlo._runner import Runner, Stages
 
@@ -38,6 +39,7 @@ class Job:
         self._most = min(chunk or replications, replications)
         self.settings = dict(_describe_plan(plan)) | {"key": str(seed.tolist())}
         self._shared = plan.shared_inputs(seed)
+        self._smaller: dict[int, Layout] = {}  # by n, once memory has run out
         self._began = time.perf_counter()
 
     def in_plain_procedure(self) -> "Job":
@@ -49,23 +51,23 @@ class Job:
     def run(self, n: int, start: int, stop: int) -> Iterator[Chunk]:
         """Replications `start` to `stop` of size n, as they finish."""
         stages = Stages.of(self.plan, n, self._shared)
-        layout = choose_layout(stages, self.mesh, self._most, self._memory)
+        layout = self._smaller.get(n) or choose_layout(stages, self.mesh, self._most, self._memory)
         while start < stop:
             try:
                 for chunk in self._chunks(Runner(stages, layout), n, start, stop):
                     yield chunk
                     start = chunk.stop
-            except jax.errors.JaxRuntimeError as error:
+            # JAX raises a failed allocation as either, depending on how the program was called.
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                each = layout.width * layout.steps
                 # Other processes would not learn of the failure, and so could not follow.
-                if layout.width == 1 or self.mesh.is_multi_process or not is_out_of_memory(error):
+                if each == 1 or self.mesh.is_multi_process or not is_out_of_memory(error):
                     raise
-                warnings.warn(
-                    f"A device ran out of memory with {layout.width} replications side by side, "
-                    "so the study goes on with half as many. To avoid this, give a lower memory=.",
-                    RuntimeWarning,
-                    stacklevel=4,
+                warn(
+                    f"A device ran out of memory with {each} replications in a batch, so the "
+                    "study goes on with half as many. To avoid this, give a lower memory=."
                 )
-                layout = layout._replace(width=layout.width // 2)
+                layout = self._smaller[n] = layout.halved()
 
     def _chunks(self, runner: Runner, n: int, start: int, stop: int) -> Iterator[Chunk]:
         batches, end, opened = [], start, time.perf_counter()

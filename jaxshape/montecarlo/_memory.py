@@ -26,7 +26,7 @@ _MOST_IN_A_BATCH = 1024
 # Larger batches of draws would leave a CPU's cache, and take fresh pages each time.
 _BATCH_BYTES = 1 << 24
 # The first trial allows scratch memory of this many times a draw, which few estimators exceed.
-_GUESSED_SCRATCH = 64
+_GUESSED_SCRATCH = 128
 # A wider batch must gain this factor to repay its compilation, and is sought only so often.
 _WORTHWHILE, _MOST_WIDENINGS = 1.15, 2
 # Memory is not quite proportional to the width, so a new width aims a little under the budget.

@@ -47,6 +47,9 @@ class Layout(NamedTuple):
     def everywhere(self) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec())
 
+    def halved(self) -> "Layout":
+        return Layout(self.mesh, max(self.width // 2, 1), max(self.steps // 2, 1))
+
     def placed(self, values: PyTree) -> PyTree:
         """Host values on every device. All processes hold the same, so each fills its own."""
 

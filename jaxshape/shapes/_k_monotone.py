@@ -126,7 +126,8 @@ class _SplineShape(OnPoints):
             return losses.sum(axis=0), worst(statuses)
 
         benchmark = benchmark_of(self, trial.design, trial, trial.y, jnp.zeros_like(trial.y))
-        return super().landscape(trial)._replace(totals=totals, benchmark=benchmark)
+        own = super().landscape(trial)
+        return own._replace(totals=totals, benchmark=benchmark, abreast=self.k == 2)
 
     def _problem(self, points: Points, means: Array) -> SplineProblem:
         return SplineProblem.of(points.x, means, points.weights, points.count, self.k)

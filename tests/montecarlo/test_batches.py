@@ -96,19 +96,28 @@ def test_a_compiler_that_refuses_a_wide_batch_gets_a_narrower_one(monkeypatch):
     assert 25 <= choose_layout(stages_of(mean), read_mesh(None), 300, None).width <= 100
 
 
-def test_a_device_that_runs_out_of_memory_goes_on_with_half_the_batch(monkeypatch):
+@pytest.mark.parametrize("full", [FULL, ValueError(str(FULL))], ids=["runtime", "value"])
+@pytest.mark.parametrize("side_by_side", [True, False])
+def test_a_device_that_runs_out_of_memory_goes_on_with_half_the_batch(
+    monkeypatch, full, side_by_side
+):
+    with parallel_kernels(side_by_side):
+        assert_nothing_is_lost(monkeypatch, full)
+
+
+def assert_nothing_is_lost(monkeypatch, full):
     expected, call = run(sizes=[20], chunk=8).mse["mean"], Runner.__call__
 
     def failing(widest, error):
         def begin(runner, start, stop):
-            if runner.layout.width > widest and start >= 16:
+            if runner.layout.capacity > widest and start >= 16:
                 raise error
             return call(runner, start, stop)
 
         monkeypatch.setattr(Runner, "__call__", begin)
 
-    failing(4, FULL)
-    with pytest.warns(RuntimeWarning, match="ran out of memory with 8") as caught:
+    failing(4, full)
+    with pytest.warns(RuntimeWarning, match="ran out of memory with") as caught:
         assert_allclose(run(sizes=[20], chunk=8).mse["mean"], expected, rtol=1e-12)
     assert caught[0].filename.endswith("cheap.py")
     failing(4, jax.errors.JaxRuntimeError("INTERNAL: another fault"))

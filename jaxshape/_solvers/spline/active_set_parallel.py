@@ -13,13 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.scans import (
+    as_words,
     cumsum,
-    following,
+    gather,
     indices,
     previous,
+    run_bounds,
     scan_within_runs,
     select,
-    take,
 )
 from jaxshape._solvers.spline import active_set
 from jaxshape._solvers.spline.active_set import Progress, Trials
@@ -33,16 +34,30 @@ _WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 64
 
 
 class Knots(NamedTuple):
-    """A set of knots, seen from the rows and as a list. The first row counts as one."""
+    """A set of knots, as each row sees them. The first row counts as one."""
 
-    piece: Int[Array, " n"]  # of each row
-    starts: Int[Array, " n"]  # of each piece, and then the end of the rows
+    first: Int[Array, " n"]  # the first row of its piece
+    end: Int[Array, " n"]  # and the row after the last
 
     @classmethod
     def of(cls, rows: Rows, chosen: Bool[Array, " n"]) -> "Knots":
-        n, piece = len(chosen), cumsum(chosen) - 1
-        slots = jnp.where(chosen, piece, n)
-        return cls(piece, jnp.full(n, rows.count).at[slots].set(indices(n), mode="drop"))
+        first, last = run_bounds(chosen)
+        # Every pass of a step reads these, so they are stored in as few bytes as will do.
+        narrow = jnp.int16 if len(chosen) < jnp.iinfo(jnp.int16).max else jnp.int32
+        ends = first, jnp.minimum(last + 1, rows.count)
+        return cls(
+            *(
+                a.astype(jnp.int32)
+                for a in lax.optimization_barrier([a.astype(narrow) for a in ends])
+            )
+        )
+
+    def listed(self, rows: Rows) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+        """The number of each row's piece; and the start of each piece, then the end of the rows."""
+        n, row = len(self.first), indices(len(self.first))
+        piece = cumsum(self.first == row) - 1
+        slots = jnp.where(self.first == row, piece, n)
+        return piece, jnp.full(n, rows.count).at[slots].set(row, mode="drop")
 
 
 class LeastSquares(Protocol):
@@ -54,7 +69,7 @@ class LeastSquares(Protocol):
     def solve(
         self, knots: Knots, last: PyTree
     ) -> tuple[PyTree, Float[Array, " n"], tuple[Array, Array]]:
-        """The solution; each piece's jump at its start; each row's multiplier, and its size.
+        """The solution; the jump at each row that is a knot; each row's multiplier, and its size.
 
         It takes a fixed number of steps. `last` is the solution before, or the blank.
         """
@@ -62,8 +77,8 @@ class LeastSquares(Protocol):
     def is_unfinished(self, solution: PyTree) -> Bool[Array, ""] | bool:
         """Whether `solve` must go on from this solution, on the same knots."""
 
-    def coefficients(self, knots: Knots, solution: PyTree) -> Float[Array, "n k+1"]:
-        """The solution, as in `Pieces`."""
+    def coefficients(self, knots: Knots, starts: Array, solution: PyTree) -> Float[Array, "n k+1"]:
+        """The solution, as in `Pieces`, for the pieces with these `starts`."""
 
 
 Solver = Callable[[Rows, Array], LeastSquares]
@@ -76,8 +91,8 @@ def _as_mask(starts: Int[Array, " n"], count: Array) -> Bool[Array, " n"]:
 
 
 def _as_pieces(rows: Rows, solver: LeastSquares, knots: Knots, solution: PyTree) -> Pieces:
-    count = jnp.sum(knots.starts < rows.count, dtype=jnp.int32)
-    return Pieces(knots.starts, solver.coefficients(knots, solution), count)
+    piece, starts = knots.listed(rows)
+    return Pieces(starts, solver.coefficients(knots, starts, solution), piece[-1] + 1)
 
 
 def refit(solver_for: Solver, rows: Rows, leading: Array, old: Pieces) -> Pieces:
@@ -90,6 +105,23 @@ def refit(solver_for: Solver, rows: Rows, leading: Array, old: Pieces) -> Pieces
 
     solution = lax.while_loop(lambda state: state[0], advance, (jnp.bool_(True), solver.blank()))[1]
     return _as_pieces(rows, solver, knots, solution)
+
+
+def _of_neighbours(reaches: Float[Array, " n"], knots: Knots, rows: Rows) -> list[Array]:
+    """For each row that is a knot: its `reach`, between those of the k knots on either side."""
+    nearby, before, after = [reaches], indices(len(reaches)), indices(len(reaches))
+    for _ in range(rows.k):
+        before, after = gather(knots.first, before - 1), gather(knots.end, after)
+        ahead = jnp.where(after < rows.count, gather(reaches, after), 2)
+        nearby = [gather(reaches, before), *nearby, ahead]
+    return nearby
+
+
+def _settled(flags: Bool[Array, " n"]) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
+    """The same flags, read back from the bits of words; and whether none is set."""
+    words = as_words(jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32))
+    bits = words >> jnp.arange(32, dtype=words.dtype)[None]
+    return (bits & 1 > 0).ravel()[: len(flags)], words.max() == 0
 
 
 class _Search(NamedTuple):
@@ -115,14 +147,14 @@ def search(
     eager_steps = _EAGER_STEPS if rows.k < 3 else 2 * len(row).bit_length()
 
     def advance(state: _Search) -> _Search:
-        piece, starts = knots = Knots.of(rows, state.chosen)
+        first, end = knots = Knots.of(rows, state.chosen)
         solution, jumps, (multipliers, sizes) = solver.solve(knots, state.solution)
-        reaches = active_set.reach(held := take(state.held, starts), sign * jumps)
-        reaches = jnp.where(rows.may_start_piece(starts), reaches, 2)
-        padded = jnp.pad(reaches, rows.k, constant_values=2)
-        nearby = [padded[offset : offset + len(row)] for offset in range(2 * rows.k + 1)]
+        jumps = jnp.where(state.chosen & rows.may_start_piece(row), sign * jumps, jnp.inf)
+        jumps = lax.optimization_barrier(jumps)
+        reaches = active_set.reach(state.held, jumps)
+        nearby = _of_neighbours(reaches, knots, rows)
         held, stays = active_set.step(
-            held, sign * jumps, nearby, reaches.min(), state.progress.careful
+            state.held, jumps, nearby, reaches.min(), state.progress.careful
         )
 
         on_trial = trials.turns == state.progress.turn()
@@ -130,27 +162,26 @@ def search(
         free = rows.may_start_piece(row) & ~state.chosen & (trials.turns != active_set.BARRED)
         violations = jnp.where(free, violations, 0)
         # A piece's worst violator is the last row at which its running maximum rises.
-        records = scan_within_runs(violations, piece, largest=True)
-        worst = take(records, following(starts, rows.count) - 1)
-        proposed = (records > previous(records, 0)) & (records == take(worst, piece))
+        records = scan_within_runs(violations, first, largest=True)
+        proposed = (records > previous(records, 0)) & (records == gather(records, end - 1))
 
         # XLA may compute a comparison once for each of its uses, and near a tie those could round
-        # differently. So each decision is read from a scan, which is computed once.
-        dropped = cumsum(~stays)
-        stays, feasible = dropped == previous(dropped, 0), dropped[-1] == 0
+        # differently. So each decision is read from a scan or a sum, which is computed once.
+        dropped, feasible = _settled(~stays)
         certain = is_certain(records)
         hashes = jnp.where(state.chosen, active_set.fingerprint(row), 0).sum(dtype=jnp.uint32)
         after = state.progress.after_round(certain.any(), hashes, trials)
         progress = select(feasible, after, state.progress)
-        eager, firm = (state.steps < eager_steps) & ~progress.careful, reaches > 1
-        allowed = feasible | (eager & certain & take(firm & following(firm, True), piece))
-        staying = state.chosen & take(stays, piece)
+        eager = (state.steps < eager_steps) & ~progress.careful
+        firm = (gather(jumps, first) > 0) & ((gather(jumps, end) > 0) | (end == rows.count))
+        allowed = feasible | (eager & certain & firm)
+        staying = state.chosen & ~dropped
         afresh = (count > 1) & (state.steps == warm_steps) & progress.unfinished()
         moved = _Search(
             state.steps + 1,
             select(afresh, Progress.start(), progress),
             jnp.where(afresh, row == 0, staying | (proposed & allowed & progress.unfinished())),
-            jnp.where(staying & ~afresh, take(held, piece), 0),
+            jnp.where(staying & ~afresh & (row > 0), held, 0),
             solution,
         )
         waiting = jnp.asarray(solver.is_unfinished(solution))

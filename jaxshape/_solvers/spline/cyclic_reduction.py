@@ -11,17 +11,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.scans import following
+from jaxshape._base.scans import following, select
 
 
 class Terms(NamedTuple):
-    """`own_weight (a - own)**2 + onward_weight (b + carry a - onward)**2`, where b follows a."""
+    """`own_weight (a - own)**2 + onward_weight (b + carry a - onward)**2`, where b follows a.
 
-    own_weight: Array  # positive
+    A negative `own_weight` marks a place with no term, where a is just another name for b.
+    """
+
+    own_weight: Array
     own: Array
     onward_weight: Array
     carry: Array
     onward: Array
+
+    def only_where(self, present: Array) -> "Terms":
+        return self._replace(own_weight=jnp.where(present, self.own_weight, -1))
+
+    def is_absent(self) -> Array:
+        return self.own_weight < 0
 
 
 def _middle(left: Terms, right: Terms) -> tuple[Array, Array, Array]:
@@ -36,13 +45,14 @@ def _eliminate(left: Terms, right: Terms) -> Terms:
     weight, carry, target = _middle(left, right)
     pull = left.onward_weight * (right.own_weight / weight) * left.carry
     own_weight = left.own_weight + pull * left.carry
-    return Terms(
+    both = Terms(
         own_weight,
         left.own_weight / own_weight * left.own + pull / own_weight * (left.onward - right.own),
         right.onward_weight * (weight / (weight + right.onward_weight * right.carry * right.carry)),
         -right.carry * carry,
         right.onward - right.carry * target,
     )
+    return select(right.is_absent(), left, select(left.is_absent(), right, both))
 
 
 def _restore(left: Terms, right: Terms, before: Array, after: Array) -> Array:
@@ -50,7 +60,8 @@ def _restore(left: Terms, right: Terms, before: Array, after: Array) -> Array:
     weight, carry, target = _middle(left, right)
     pull = right.onward_weight * right.carry
     total = weight + pull * right.carry
-    return weight / total * (target - carry * before) + pull / total * (right.onward - after)
+    best = weight / total * (target - carry * before) + pull / total * (right.onward - after)
+    return jnp.where(right.is_absent(), after, jnp.where(left.is_absent(), before, best))
 
 
 def solve_chain(terms: Terms) -> Float[Array, " n"]:
@@ -60,13 +71,12 @@ def solve_chain(terms: Terms) -> Float[Array, " n"]:
         return terms.own
     # Two levels of the reduction are taken at once. The barriers keep XLA from redoing them.
     rows = [
-        jnp.pad(values, (0, -n % 4), constant_values=name == "own_weight").reshape(-1, 4)
+        jnp.pad(values, (0, -n % 4), constant_values=-(name == "own_weight")).reshape(-1, 4)
         for name, values in terms._asdict().items()
     ]
-    rows = lax.optimization_barrier(rows)
     a, b, c, d = (Terms(*(row[:, k] for row in rows)) for k in range(4))
     left, right = _eliminate(a, b), _eliminate(c, d)
-    first = solve_chain(_eliminate(left, right))
+    first = solve_chain(lax.optimization_barrier(_eliminate(left, right)))
     after = following(first, 0)
     third = _restore(left, right, first, after)
     values = first, _restore(a, b, first, third), third, _restore(c, d, third, after)

@@ -9,10 +9,11 @@ steps.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scans import following, previous, scan_within_runs, take
+from jaxshape._base.scans import following, gather, indices, previous, scan_within_runs, take
 from jaxshape._solvers.sparse_table import RangeTable
 from jaxshape._solvers.spline.active_set_parallel import Knots
 from jaxshape._solvers.spline.cyclic_reduction import Terms, solve_chain
@@ -49,18 +50,19 @@ class _Scatter(NamedTuple):
 
 
 class BrokenLine:
-    """A `LeastSquares`, whose solution is the value at each knot and then at the last row."""
+    """A `LeastSquares`. The knots and the last row are its *corners*.
+
+    Its solution has, for each row, the value at the first corner from there on. Every array is by
+    row, so no list of pieces need be made or read.
+    """
 
     def __init__(self, rows: Rows, leading: Float[Array, ""]) -> None:
         self.rows, self.leading, zeros = rows, leading, jnp.zeros_like(rows.y)
         self.x = rows.x[: len(zeros)]
         self.table = RangeTable.of(_Scatter(rows.weights, self.x, zeros, rows.y, *[zeros] * 3))
 
-    def _corners(self, knots: Knots) -> tuple[Array, Array, Array]:
-        """The rows of the knots, followed by the last row; their x; and the widths between them."""
-        corners = jnp.minimum(knots.starts, self.rows.count - 1)
-        x = take(self.x, corners)
-        return corners, x, following(x, self.x[-1]) - x
+    def _next_corner(self, knots: Knots) -> Int[Array, " n"]:
+        return jnp.minimum(knots.end, self.rows.count - 1)
 
     def blank(self) -> Float[Array, " n"]:
         return jnp.zeros_like(self.x)
@@ -69,59 +71,70 @@ class BrokenLine:
         return False
 
     def solve(self, knots: Knots, last: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        corners, x, width = self._corners(knots)
-        ends = following(corners, self.rows.count - 1)
-        own = self.table.between(corners, jnp.maximum(ends - 1, corners))
-        values = solve_chain(self._terms(own, width))
-        slopes = divide(following(values, 0) - values, width)
-        jumps = slopes - previous(slopes, 0) - self.leading * (width + previous(width, 0))
-        lean = divide(own.centre, width)
-        return values, jumps, self._multipliers(knots.piece, x, values, own.weight, lean)
+        row, stop = indices(len(self.x)), self._next_corner(knots)
+        is_corner = (knots.first == row) | (row == self.rows.count - 1)
+        width = gather(self.x, stop) - self.x
+        own = self.table.between(row, jnp.maximum(stop - 1, row))
+        weight, lean, *rest = lax.optimization_barrier(self._regression(own, width))
+        terms = self._terms(weight, lean, *rest).only_where(is_corner)
+        values = solve_chain(terms)
 
-    def coefficients(self, knots: Knots, solution: Array) -> Float[Array, "n 3"]:
-        corners, x, width = self._corners(knots)
-        beyond = following(x, self.x[-1]) - take(self.x, corners + 1)
-        slopes = divide(following(solution, 0) - solution, width) - self.leading * beyond
-        return jnp.stack([solution, slopes, jnp.full_like(x, self.leading)], axis=1)
+        before = previous(knots.first, 0)
+        widths = self.x - gather(self.x, before), width
+        rises = values - gather(values, before), following(values, 0) - values
+        jumps = (
+            divide(rises[1], widths[1]) - divide(rises[0], widths[0]) - self.leading * sum(widths)
+        )
+        return values, jumps, self._multipliers(knots, values, weight, lean)
 
-    def _terms(self, own: _Scatter, width: Array) -> Terms:
-        """Each piece's squared error, as a function of the values at its two ends.
+    def coefficients(self, knots: Knots, starts: Array, solution: Array) -> Float[Array, "n 3"]:
+        high = take(self.x, self._next_corner(knots))
+        slopes = divide(following(solution, 0) - solution, high - self.x)
+        slopes -= self.leading * (high - following(self.x, self.x[-1]))
+        own = take((solution, slopes), starts)
+        return jnp.stack([*own, jnp.full_like(high, self.leading)], axis=1)
 
-        It comes from the regression of y, less the parabola that is zero at both ends, on the hat
-        of the second: that hat's mean is `lean`, and its sum of squares about the mean `spread`.
+    def _regression(self, own: _Scatter, width: Array) -> tuple[Array, ...]:
+        """That of each piece's y, less the parabola that is zero at both ends, on the second's hat.
+
+        The hat's mean is `lean`, and its sum of squares about the mean is `spread`.
         """
         lean, spread = divide(own.centre, width), divide(divide(own.xx, width), width)
         level = own.level - self.leading * (own.xx / own.weight - own.centre * (width - own.centre))
         tilt = divide(own.xxx, own.xx) + 2 * own.centre - width
         rise = jnp.where(spread > 0, (divide(own.xy, own.xx) - self.leading * tilt) * width, 0)
-        onward = own.weight * lean**2 + spread
+        return own.weight, lean, spread, level, rise
+
+    @staticmethod
+    def _terms(weight: Array, lean: Array, spread: Array, level: Array, rise: Array) -> Terms:
+        """Each piece's squared error, as a function of the values at its two ends."""
+        onward = weight * lean**2 + spread
         return Terms(
-            own.weight * jnp.where(spread > 0, divide(spread, onward), 1),
+            weight * jnp.where(spread > 0, divide(spread, onward), 1),
             level - lean * rise,
             onward,
-            divide(own.weight * lean * (1 - lean) - spread, onward),
-            divide(own.weight * lean * level + spread * rise, onward),
+            divide(weight * lean * (1 - lean) - spread, onward),
+            divide(weight * lean * level + spread * rise, onward),
         )
 
-    def _multipliers(
-        self, piece: Array, x: Array, values: Array, weight: Array, lean: Array
-    ) -> tuple[Array, Array]:
+    def _multipliers(self, knots: Knots, values: Array, weight: Array, lean: Array) -> tuple[Array, Array]:
         """Each row's multiplier, and a bound on the size of its terms.
 
         The residuals are orthogonal to every broken line on the knots. So in place of the hinge at
         a row, it is enough to sum them against the hinge less its chord, which is zero elsewhere.
         """
-        rows = self.rows
-        low, start, weight, lean = take((x, values, weight, lean), piece)
-        high, end = take((x, values), piece + 1)
+        rows, first = self.rows, knots.first
+        low, start, weight, lean = gather((self.x, values, weight, lean), first)
+        high, end = gather(self.x, self._next_corner(knots)), gather(values, first + 1)
         past, ahead, width = self.x - low, high - self.x, high - low
         early, late = divide(ahead, width), divide(past, width)
         fit = early * start + late * end - self.leading * past * ahead
         residuals = rows.weights * (rows.y - fit)
-        behind = scan_within_runs(residuals * past, piece)
-        beyond = scan_within_runs(residuals * ahead, piece, reverse=True)
-        beyond = jnp.where(following(piece, -1) == piece, following(beyond, 0), 0)
+        terms = lax.optimization_barrier((residuals * past, residuals * ahead))
+        behind = scan_within_runs(terms[0], first)
+        beyond = scan_within_runs(terms[1], first, reverse=True)
+        beyond = jnp.where(following(first, -1) == first, following(beyond, 0), 0)
         height = abs(rows.y) + jnp.maximum(abs(start), abs(end)) + abs(self.leading) * width**2 / 4
-        eps = from_limits(x.dtype, lambda limits: limits.eps)
-        reach = jnp.minimum(early * lean, late * (1 - lean + eps))
-        return -(early * behind + late * beyond), height * weight * width * reach
+        eps = from_limits(width.dtype, lambda limits: limits.eps)
+        reach = weight * jnp.minimum(early * lean, late * (1 - lean + eps))
+        return -(early * behind + late * beyond), height * width * reach

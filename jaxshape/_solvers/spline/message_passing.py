@@ -117,14 +117,16 @@ class AnyOrder:
         nothing = jax.tree.map(lambda a: jnp.broadcast_to(a, (tiles, *a.shape)), empty)
         return _Solution(jnp.zeros((n, k + 1), dtype), _Sweeping(jnp.int32(0), (nothing, nothing)))
 
-    def coefficients(self, knots: Knots, solution: _Solution) -> Float[Array, "n k+1"]:
+    def coefficients(
+        self, knots: Knots, starts: Array, solution: _Solution
+    ) -> Float[Array, "n k+1"]:
         return solution.coefficients
 
     def is_unfinished(self, solution: _Solution) -> Bool[Array, ""]:
         return solution.sweeping.sweeps > 0
 
     def solve(self, knots: Knots, last: _Solution) -> tuple[_Solution, Array, Pair]:
-        rows, starts = self.rows, knots.starts
+        rows, (piece, starts) = self.rows, knots.listed(self.rows)
         ends, count = following(starts, rows.count), jnp.sum(starts < rows.count, dtype=jnp.int32)
         own = self.table.between(jnp.minimum(starts, ends - 1), ends - 1).squares
         transitions = jax.vmap(rows.transition)(starts, ends)
@@ -133,14 +135,15 @@ class AnyOrder:
         whole = jax.vmap(givens.add)(jax.vmap(_onward)(own, right, transitions), left)
         solved = jax.vmap(givens.minimiser, (0, None))(whole, self.leading)
         jumps = jax.vmap(jump_at_knot)(solved, transitions, shifted(solved, -1, axis=0))
-        multipliers = self._multipliers(knots, solved, left, right)
-        return _Solution(solved, sweeping), previous(jumps, 0), multipliers
+        multipliers = self._multipliers(knots, piece, solved, left, right)
+        return _Solution(solved, sweeping), take(previous(jumps, 0), piece), multipliers
 
-    def _multipliers(self, knots: Knots, solved: Array, left: Squares, right: Squares) -> Pair:
+    def _multipliers(
+        self, knots: Knots, piece: Array, solved: Array, left: Squares, right: Squares
+    ) -> Pair:
         """Each row's multiplier and its size, summed from the end of its piece that rounds less."""
-        rows, k, piece, n = self.rows, self.rows.k, knots.piece, len(knots.piece)
-        row = indices(n)
-        start, end = take((knots.starts, following(knots.starts, rows.count)), piece)
+        rows, k, n = self.rows, self.rows.k, len(piece)
+        row, (start, end) = indices(n), knots
         x = rows.x[:n]
         own, nodes = take(solved, piece).T, jax.vmap(rows.nodes)(start).T
         size = jnp.abs(rows.y) + rounding_size(own, nodes, take(rows.x, end - 1))

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxshape._base.compiler_options import FEW_ROWS
+from jaxshape._base.dispatch import either
 from jaxshape._base.floats import divide
 from jaxshape._base.linear_algebra import solve_positive
 from jaxshape._base.mapping import over_columns
-from jaxshape._base.scans import maxima
+from jaxshape._base.scans import indices, maxima
 
 _POWERS = 4
 _RIDGE = 1e-4
+_TILE = 2048
 # The number of coefficients for each column.
 FREEDOM = 1 + _POWERS
 
@@ -48,10 +51,31 @@ def ridge_start(
     left = basis
     if adjusted is not None:
         left, y = lax.map(adjusted, basis.reshape(-1, len(y))).reshape(basis.shape), adjusted(y)
-    rows = left.reshape(-1, len(y))
-    gram, pull = over_columns(lambda own: ((own * share) @ rows.T, (own * share) @ y), left)
-    gram = gram.reshape(len(rows), -1) + _RIDGE * jnp.eye(len(rows), dtype=y.dtype)
+    gram, pull = either(_products_by_tile, _products, left, y, share)
+    gram = gram.reshape(pull.size, -1) + _RIDGE * jnp.eye(pull.size, dtype=y.dtype)
     coefficients = solve_positive(gram, pull.ravel())
     # In float32 very many like columns can defeat the factorisation. Any start will do then.
     coefficients = jnp.where(jnp.isfinite(coefficients).all(), coefficients, 0)
     return over_columns(jnp.matmul, coefficients.reshape(len(x), -1), basis)
+
+
+def _products(curves: Float[Array, "d k n"], y: Array, share: Array) -> tuple[Array, Array]:
+    """The weighted products of each curve with every other, and with y."""
+    rows = curves.reshape(-1, len(y))
+    return over_columns(lambda own: ((own * share) @ rows.T, (own * share) @ y), curves)
+
+
+def _products_by_tile(curves: Array, y: Array, share: Array) -> tuple[Array, Array]:
+    """Once the curves have left a CPU's cache, each row of `_products` costs ten times as much."""
+    n = len(y)
+    if n <= FEW_ROWS:
+        return _products(curves, y, share)
+
+    def tile(first: Array) -> tuple[Array, Array]:
+        # The last tile is moved back to fit, and the rows that it repeats get no weight.
+        start = jnp.minimum(first, n - _TILE)
+        *own, weights = (lax.dynamic_slice_in_dim(a, start, _TILE, -1) for a in (curves, y, share))
+        return _products(own[0], own[1], jnp.where(start + indices(_TILE) < first, 0, weights))
+
+    gram, pull = lax.map(tile, _TILE * indices(-(-n // _TILE)))
+    return gram.sum(axis=0), pull.sum(axis=0)
