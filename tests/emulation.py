@@ -23,6 +23,7 @@ def _branch(equation, platform):
 def equations(jaxpr, platform):
     """Every equation that is lowered for a platform, at any depth."""
     for equation in jaxpr.eqns:
+        assert equation.primitive.name != "deferred", "Trace with that device as the `target`."
         yield equation
         branch = _branch(equation, platform)
         for inner in jaxprs_in_params(equation.params) if branch is None else [branch.jaxpr]:

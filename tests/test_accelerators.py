@@ -9,6 +9,7 @@ from jax.extend.core import Literal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
+from jaxshape._base import dispatch
 from jaxshape._base.cumulative import running
 from jaxshape._base.floats import exponent_of, times_two_to, with_fewer_digits
 from jaxshape._base.scalar import at, window
@@ -43,8 +44,13 @@ def tpu_faults(program):
 
 @pytest.mark.parametrize("name", ["default", "convex", "blocks"])
 @pytest.mark.slow
-def test_nothing_that_a_tpu_refuses_is_lowered_for_it(name):
-    assert tpu_faults(traced_strictly(name)) == set()
+def test_nothing_that_a_tpu_refuses_is_lowered_for_it(name, monkeypatch):
+    monkeypatch.setattr(dispatch, "_has_an_accelerator", lambda: True)
+    jax.clear_caches()
+    try:
+        assert tpu_faults(traced_strictly(name)) == set()
+    finally:
+        jax.clear_caches()
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -52,7 +58,7 @@ def test_nothing_that_a_tpu_refuses_is_lowered_for_it(name):
 def test_every_call_suits_a_tpu_under_strict_promotion(name):
     # JAX's own sampler casts bits, in a way that the compiler knows.
     allowed = {"bitcast_convert_type in float64"} if name.startswith("density") else set()
-    program = traced_strictly(name, "accelerator")  # The test above traces the CPU's kernels too.
+    program = traced_strictly(name, "accelerator")  # The test above names no device.
     assert tpu_faults(program) <= allowed
     assert floats_of(program) == {np.dtype(np.float64)}
 

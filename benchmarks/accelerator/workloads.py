@@ -24,7 +24,7 @@ def _unchanged(values):
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """A kind of data, as changes to a uniform design, to standard normal errors and to the truth."""
+    """A kind of data, as changes to a uniform design, to standard normal errors and to f."""
 
     design: Callable = _unchanged
     errors: Callable = _unchanged

@@ -24,6 +24,8 @@ parallel_kernels = tracing_context(os.environ.get("JAXSHAPE_KERNELS") == "parall
 # "cpu" or "accelerator", where it is known what will run the code that is being traced. The other
 # device's kernels are then left out, which saves about half of the tracing.
 target = tracing_context(None)
+# Whether nothing will differentiate the code that is being traced.
+value_only = tracing_context(False)
 
 
 def _aimed_at(device: str, function: Callable[..., T]) -> Callable[..., T]:
@@ -147,7 +149,13 @@ def looped_on_cpu(
     `serial` is a scalar program that gives the same values on a CPU.
     """
     function = jax.jit(function)
-    looped = jax.custom_jvp(by_platform(serial or function, function, scalar=serial is not None))
+
+    def value(*args: Any) -> T:
+        with value_only(True):
+            return function(*args)
+
+    value = named_as(function, value)
+    looped = jax.custom_jvp(by_platform(serial or value, value, scalar=serial is not None))
 
     @functools.partial(looped.defjvp, symbolic_zeros=True)
     @with_standard_promotion
@@ -167,4 +175,5 @@ def _tangent(function: Callable[..., T], at: tuple[Any, ...], along: tuple[Any, 
         merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
+    with value_only(False):
+        return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]

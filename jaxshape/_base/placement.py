@@ -101,5 +101,5 @@ def _on_host(key: Any) -> Any:
         return key
     if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         return np.asarray(key)
-    words = np.asarray(jax.random.key_data(key))
+    words = jax.device_put(np.asarray(jax.random.key_data(key)))
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -76,7 +76,7 @@ def _gather_from_all(
 
 @jax.jit
 def _clipped_gather(array: Array, rows: Array) -> Array:
-    return _gather(array, lax.clamp(np.int32(0), rows, np.int32(len(array) - 1)))
+    return _gather(array, lax.clamp(np.int32(0), rows.astype(jnp.int32), np.int32(len(array) - 1)))
 
 
 def gather(arrays: T, rows: Int[Array, "..."]) -> T:

@@ -27,7 +27,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._base.compiler_options import FEW_ROWS, quick_options, wide_options
 from jaxshape._base.deferred import tracing_context
-from jaxshape._base.dispatch import either, target
+from jaxshape._base.dispatch import target, value_only
 from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
 from jaxshape._base.placement import host_device, is_eager
 from jaxshape._base.promotion import with_standard_promotion
@@ -170,20 +170,6 @@ def only_if(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
         return lax.cond(condition, function, lambda: otherwise)
 
 
-def if_any(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
-    """As `only_if`, but an accelerator skips the work if no member of a batch needs it.
-
-    Under `vmap` a `cond` runs both branches, while a loop runs only as long as some member does.
-    It is not differentiated.
-    """
-
-    def as_a_loop() -> T:
-        start = condition, otherwise
-        return lax.while_loop(lambda s: s[0], lambda s: (s[0] & False, function()), start)[1]
-
-    return either(lambda: only_if(condition, function, otherwise), as_a_loop)
-
-
 def seldom(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
     """As `only_if`, for a function that an eager call compiles when it is first needed."""
     if _thread.workshop is None:
@@ -223,7 +209,13 @@ def in_stages(
         try:
             with ThreadPoolExecutor(os.cpu_count()) as threads:
                 workshop = _Workshop(threads, small)
-                with _using(workshop), target("cpu"), is_local(True), is_brief(small):
+                with (
+                    _using(workshop),
+                    target("cpu"),
+                    is_local(True),
+                    value_only(True),
+                    is_brief(small),
+                ):
                     program, form = traced(*args)
                 return _Plan(cut(program, workshop.begin), jax.tree.structure(form))
         except (AttributeError, KeyError, TypeError) as error:

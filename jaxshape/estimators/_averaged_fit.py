@@ -10,9 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxshape._base.dispatch import for_accelerator, value_only
 from jaxshape._base.staging import is_brief, stage
 from jaxshape._base.status import worst
-from jaxshape.estimators._averaged_search import averaged_search, refitted
+from jaxshape.estimators._averaged_search import (
+    averaged_search,
+    denoised,
+    denoised_and_projected,
+    refitted,
+)
 from jaxshape.estimators._whole_terms import tunes_itself, whole_fit
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import SumCurve
@@ -28,10 +34,15 @@ def averaged_fit(
 
     `known` has the entries of L that were given, and NaN for the others.
     """
-    found = averaged_search(terms, rows, key, known)
+    search = averaged_search(terms, rows, key, known)
+    if value_only.value and shape.univariate and search.table.alone:
+        both = for_accelerator(lambda: denoised_and_projected(search, rows.weights))
+        if both is not None:
+            return both[0], _of_the_column(both[1])
+    found = denoised(search)
     design, choice, y = terms, found.choice, lax.stop_gradient(rows.y) - found.residual
     if shape.univariate:
-        design, choice = jax.tree.map(lambda a: a[0] if a.ndim else a, (terms.designs[0], choice))
+        design, choice = _of_the_column((terms.designs[0], choice))
     values = y if shape.univariate else _targets(terms, found.terms, found.residual)
 
     def project(values: Array, y: Array) -> tuple[Solution, Choice]:
@@ -43,8 +54,7 @@ def averaged_fit(
         solution, L = _project_terms(terms, values, y, rows.weights, choice, known)
         return solution, choice._replace(L=L)
 
-    # A brief call is eager, so nothing differentiates it.
-    if is_brief.value:
+    if value_only.value:
         return project(values, y)
     plain = shape.solve(design, rows.y, rows.weights, choice.L, choice.direction).curve
     if all(type(part) is Monotone for part in terms.groups.shapes):
@@ -54,6 +64,10 @@ def averaged_fit(
     if not shape.univariate:
         parts = _targets(terms, plain.components(shape, rows.x), rows.y - fitted)
     return project(*_with_tangent((values, y), (parts, fitted)))
+
+
+def _of_the_column(arrays: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[0] if a.ndim else a, arrays)
 
 
 def _targets(terms: Terms, values: Float[Array, "d n"], residual: Array) -> Float[Array, "d n"]:

@@ -24,7 +24,7 @@ The constants were set on the development half of `benchmarks/real_tables.py`.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ from jaxshape._base.floats import divide
 from jaxshape._base.mapping import with_row
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import maxima, select
-from jaxshape._base.staging import as_stage, if_any, is_brief, minor_stage, only_if, stage
+from jaxshape._base.staging import as_stage, is_brief, minor_stage, only_if, stage
 from jaxshape._base.status import Status, worst
 from jaxshape._base.sums import row_total, totals
 from jaxshape._solvers.ties import Axis
@@ -115,8 +115,18 @@ class _Tally(NamedTuple):
     scores: Float[Array, "2 d J"]
 
 
-def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None) -> Denoised:
-    """Denoise the rows, of which at least three must have weight."""
+class Search(NamedTuple):
+    """What the halves have found."""
+
+    table: Table
+    picks: _Picks
+    mean: Float[Array, "d n"]  # of their departures
+    error: Float[Array, ""]  # the mean of theirs
+    averaged: Bool[Array, ""]  # whether there were several
+
+
+def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None) -> Search:
+    """Steps 1 to 3. At least three of the rows must have weight."""
     table = table_of(*lax.stop_gradient((terms, rows, known)))
     pairs = jnp.clip(_ROWS_IN_PAIRS[not table.alone] // table.rows, 1, _MOST_PAIRS)
     halves = jnp.where(table.rows < MANY_ROWS, 2 * pairs, 1).astype(jnp.int32)
@@ -132,10 +142,8 @@ def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | 
     twice = jax.tree.map(lambda a: jnp.stack([a, a]), blank.picks)
     start = _Tally(blank.departures, blank.change, twice.L, twice.L, twice.L, *twice[3:])
     tally = lax.fori_loop(jnp.int32(0), halves, add_half, start)
-    picks, mean = _consensus(tally, halves, table), tally.departures / halves
-    found = _concluded(table, _fit_all(table, picks, mean, halves > 1), tally.error / halves)
-    held = table.alone and orders_of(terms).tolist() == [1]
-    return _within_range(found, table, halves > 1) if held else found
+    picks = _consensus(tally, halves, table)
+    return Search(table, picks, tally.departures / halves, tally.error / halves, halves > 1)
 
 
 def _unfitted(table: Table) -> _Fitting:
@@ -395,51 +403,97 @@ def _consensus(tally: _Tally, halves: Array, table: Table) -> _Picks:
     return _Picks(L, direction, tally.shares.sum(axis=0) / halves, *curves)
 
 
-def _fit_all(table: Table, picks: _Picks, mean: Float[Array, "d n"], averaged: Array) -> _Fitting:
-    line, weights = table.line, table.line.weights
+def denoised(search: Search) -> Denoised:
+    """Step 4."""
+    table, weights = search.table, search.table.line.weights
 
     def visit(
         shape: OnPoints, design: Axis, x: Array, column: Array, target: Array, state: _Fitting
     ) -> _Fitting:
-        L, direction, share, own, halves = at((*picks[:3], line.columns, mean), column)
-        solution, departure = refitted(shape, design, x, target, weights, L, direction)
-        bend = line.residual(departure)
-        size, pull, before = totals(*(weights * a for a in (bend**2, bend * target, target**2)))
-        # A negative L can force a swing on rows that the halves' choices never met.
-        share = jnp.where(L < 0, jnp.clip(divide(pull, size), 0, share), share)
-        noise = jnp.sqrt(jnp.maximum(before - share * (2 * pull - share * size), 0))
-        move = halves - share * departure
-        level, tilt = totals(weights * move, weights * own * move)
-        move -= level + tilt * own
-        move *= jnp.maximum(1 - divide(move, _FARTHEST_MOVE * noise) ** 2, 0) ** 2 * (noise > 0)
-        departure = share * departure + jnp.where(averaged, _AVERAGING * move, 0)
-        residual = target - line.residual(departure)
-        error, moved = totals(weights * residual**2, weights * (residual - state.residual) ** 2)
-        return _Fitting(
-            with_row(state.departures, column, departure),
-            residual,
-            state.picks._replace(share=with_row(state.picks.share, column, share)),
-            error,
-            state.change + moved,
-            worst(state.status, solution.status),
-        )
+        refit = refitted(shape, design, x, target, weights, *at(search.picks[:2], column))
+        return _blended(search, column, target, state, *refit)
 
-    start = _unfitted(table)._replace(picks=picks)
-    if not table.alone:
-        start = start._replace(departures=mean, residual=line.residual(table.y - row_total(mean)))
+    def fit_all(start: _Fitting) -> _Fitting:
         return _in_rounds(table, visit, start, _FIT_ROUNDS, (weights, weights))
-    # With nothing to average or to guard against, the last projection does this step's work too.
-    start = start._replace(
+
+    if table.alone:
+        needed, start = _without_refit(search)
+        return _concluded(search, only_if(needed, lambda: fit_all(start), start))
+    residual = table.line.residual(table.y - row_total(search.mean))
+    start = _unfitted(table)._replace(picks=search.picks, departures=search.mean, residual=residual)
+    return _concluded(search, fit_all(start))
+
+
+def denoised_and_projected(search: Search, weights: Array) -> tuple[Solution, Choice]:
+    """Step 4 and the last projection, of one column, on an accelerator. It is not differentiated.
+
+    The two are turns of one loop. So their solver compiles once, and a batch skips the first if no
+    member needs it.
+    """
+    table, (needed, start) = search.table, _without_refit(search)
+    column, shape = jnp.int32(0), cast(OnPoints, table.terms.groups.shapes[0])
+    design, x = jax.tree.map(lambda a: a[0], (table.terms.designs[0], table.terms.x[0]))
+
+    @jax.jit
+    def turn(is_last: Array, fit: _Fitting) -> tuple[_Fitting, tuple[Solution, Choice]]:
+        choice, residual, _ = _concluded(search, fit)
+        y, L = select(is_last, (table.y - residual, choice.L), (table.residual, search.picks.L))
+        solution, departure = refitted(shape, design, x, y, weights, L[0], choice.direction[0])
+        return _blended(search, column, y, fit, solution, departure), (solution, choice)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, needed, start)[1])
+    first = (~needed).astype(jnp.int32)
+    return lax.fori_loop(first, jnp.int32(2), lambda i, own: turn(i > 0, own[0]), (start, blank))[1]
+
+
+def _without_refit(search: Search) -> tuple[Bool[Array, ""], _Fitting]:
+    """Whether a lone column needs step 4, and its state if not.
+
+    With nothing to average or to guard against, the last projection does that step's work too.
+    """
+    table, picks = search.table, search.picks
+    return search.averaged | (picks.L[0] < 0), _unfitted(table)._replace(
+        picks=picks,
         departures=picks.share[:, None] * table.residual[None],
         residual=(1 - picks.share[0]) * table.residual,
     )
-    needed = averaged | (picks.L[0] < 0)
-    return if_any(
-        needed, lambda: _in_rounds(table, visit, start, _FIT_ROUNDS, (weights, weights)), start
+
+
+def _blended(
+    search: Search,
+    column: Array,
+    target: Array,
+    state: _Fitting,
+    solution: Solution,
+    departure: Array,
+) -> _Fitting:
+    """The state with this column's refit, cut to its share and moved toward the halves' mean."""
+    line, weights, picks = search.table.line, search.table.line.weights, search.picks
+    L, share, own, halves = at((picks.L, picks.share, line.columns, search.mean), column)
+    bend = line.residual(departure)
+    size, pull, before = totals(*(weights * a for a in (bend**2, bend * target, target**2)))
+    # A negative L can force a swing on rows that the halves' choices never met.
+    share = jnp.where(L < 0, jnp.clip(divide(pull, size), 0, share), share)
+    noise = jnp.sqrt(jnp.maximum(before - share * (2 * pull - share * size), 0))
+    move = halves - share * departure
+    level, tilt = totals(weights * move, weights * own * move)
+    move -= level + tilt * own
+    move *= jnp.maximum(1 - divide(move, _FARTHEST_MOVE * noise) ** 2, 0) ** 2 * (noise > 0)
+    departure = share * departure + jnp.where(search.averaged, _AVERAGING * move, 0)
+    residual = target - line.residual(departure)
+    error, moved = totals(weights * residual**2, weights * (residual - state.residual) ** 2)
+    return _Fitting(
+        with_row(state.departures, column, departure),
+        residual,
+        state.picks._replace(share=with_row(state.picks.share, column, share)),
+        error,
+        state.change + moved,
+        worst(state.status, solution.status),
     )
 
 
-def _concluded(table: Table, fit: _Fitting, error: Array) -> Denoised:
+def _concluded(search: Search, fit: _Fitting) -> Denoised:
+    table, error = search.table, search.error
     line, picks = table.line, fit.picks
     coefficients = line.coefficients(line.centred(table.y - row_total(fit.departures)))
     terms = fit.departures + coefficients[:, None] * line.columns
@@ -459,7 +513,9 @@ def _concluded(table: Table, fit: _Fitting, error: Array) -> Denoised:
         inflation * picks.scores,
         fit.status,
     )
-    return Denoised(choice, fit.residual, jax.vmap(line.centred)(terms))
+    found = Denoised(choice, fit.residual, jax.vmap(line.centred)(terms))
+    held = table.alone and orders_of(table.terms).tolist() == [1]
+    return _within_range(found, table, search.averaged) if held else found
 
 
 def _within_range(found: Denoised, table: Table, averaged: Array) -> Denoised:

@@ -219,11 +219,11 @@ class Monotone(OnPoints):
                 return loss_along(start, kinks_in_turn(start, direction), direction)
 
             def from_the_ceiling(*own: PyTree) -> PyTree:
-                start = path_start(*own, ceiling)
+                start = functools.partial(path_start, ceiling=ceiling)(*own)
                 return loss_along(start, kinks_in_turn(start))
 
             def in_turn() -> PyTree:
-                # A CPU merges one pair at a time, and one fit makes most of the merges for far less.
+                # One fit makes most of the merges, for far less than they cost one at a time.
                 if ceiling is None or is_brief.value:
                     return over_folds(from_the_top, starts)
                 stencil, y, test = by_x

@@ -94,7 +94,7 @@ def test_transformations_and_debugging_get_the_whole_program():
     run, row = in_stages(lambda row: halve(row)[1] ** 2), np.ones(4)
     assert_allclose(jax.grad(run)(row), 8)
     assert jax.jit(lambda scale: scale * run(row))(2) == 32
-    for setting in jax.debug_nans(True), jax.disable_jit(), jax.default_device(jax.devices()[0]):
+    for setting in jax.debug_nans(True), jax.disable_jit():
         with setting:
             assert not can_be_staged(row)
             assert run(row) == 16

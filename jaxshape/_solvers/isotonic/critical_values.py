@@ -116,7 +116,8 @@ def critical_values(table: TiledTable, count: Int[Array, ""], sign: Array | int 
         leaps = (indices(2) << (search.rounds + 2) % n.bit_length())[:, None, None]
         lenders = jnp.clip(here[None] + side[None] * leaps, 0, n)
         y, x = reaches(gather(ends.ravel(), lenders + (n + 1) * (side[None] > 0)))
-        lefts = [*((y[k, 0], x[k, 0]) for k in range(2)), (0, 0)]
+        # The third span on each side is the one point beside the gap.
+        lefts = [*((y[k, 0], x[k, 0]) for k in range(2)), (zero, zero)]
         rights = [*((y[k, 1], x[k, 1]) for k in range(2)), entry]
         levels = (critical_value(sign * (a[0] + b[0]), a[1] + b[1]) for a in lefts for b in rights)
         raised = functools.reduce(jnp.maximum, levels)
@@ -126,7 +127,7 @@ def critical_values(table: TiledTable, count: Int[Array, ""], sign: Array | int 
 
     lengths = 1 << np.arange(max((n - 1).bit_length(), 1), dtype=np.int32)
     y, x = reaches(here[None] + lengths[:, None, None] * side[None])
-    entry = y[0, 1], x[0, 1]
+    entry, zero = (y[0, 1], x[0, 1]), jnp.zeros((), y.dtype)
     bounds = best_bound((y[:, 0], x[:, 0]), (y[:, 1], x[:, 1]))
     start = _Search(jnp.int32(0), Critical(jnp.full_like(bounds, -jnp.inf), here), bounds)
     # Bounded: each round but the last raises a bound, and a gap has only so many pairs of spans.

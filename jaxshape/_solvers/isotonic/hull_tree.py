@@ -217,7 +217,11 @@ def _add_level(
     )
     left, own, right, other = end.moved(tree)
     bridge = own.after.join(left.later).join(middle).join(right.earlier.join(other.before))
-    parts = left.earlier.join(own.before), bridge, other.after.join(right.later)
+    parts: tuple[Span, Span, Span] = (
+        left.earlier.join(own.before),
+        bridge,
+        other.after.join(right.later),
+    )
     parts = lax.optimization_barrier(parts)
     passed = _passed(parts, middles, number, 2 * half >> tree.depth)
     cuts = jnp.where(place <= 2 * count, jnp.stack([left.place, right.place]) >> 1, 0).T
@@ -227,7 +231,7 @@ def _add_level(
     return dataclasses.replace(tree, nodes=nodes, bridges=bridges), None
 
 
-def _highest_edges(tree: _Tree, within: tuple[Array, Array, S]) -> tuple[Array, Array, S]:
+def _highest_edges(tree: _Tree, within: tuple[Array, Array, Any]) -> tuple[Any, ...]:
     """For each row, the first cut, last cut and span of the highest edge that passes under it."""
     tiles, row = len(tree.bridges), indices(len(within[0]))
     heights = np.arange(max((tiles - 1).bit_length(), 1), dtype=np.int32)[:, None]

@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -44,6 +43,7 @@ def _link(before: Block, own: Block, after: Block, couplings: Pair) -> Link:
         inward, onward = before.tail[k] + own.lead[k], own.tail[k] + after.lead[k]
         return own.pull[k] + couplings[0] * inward - couplings[1] * onward
 
+    assert own.mass is not None
     mass = own.mass - couplings[0] - couplings[1]
     return Link(*before.step_to(own), couplings[0], own.weight, mass, pull(0), -pull(1))
 
@@ -61,7 +61,7 @@ class WholePaths(NamedTuple):
         start = lax.stop_gradient(start)
         table = TiledTable.of(_blocks_of(start.links))
         search = jax.vmap(functools.partial(critical_values, table, start.count))
-        return cls(start, table, search(np.array(signs, np.int32)))
+        return cls(start, table, search(jnp.array(signs, jnp.int32)))
 
     def _toward(self, sign: Array) -> Critical:
         return jax.tree.map(lambda a: jnp.where(sign > 0, a[0], a[-1]), self.critical)
@@ -82,11 +82,9 @@ class WholePaths(NamedTuple):
             jax.tree.map(lambda a, k=k: a[k * n : (k + 1) * n], blocks) for k in range(4)
         )
         outer = take(jnp.append(links.coupling, 0), ends[:, :n])
-        pair = (
-            _link(before, left, right, (outer[0], links.coupling)),
-            _link(left, right, after, (links.coupling, outer[1])),
-        )
-        kinks = merge(*(link.mirrored(sign) for link in pair), outer[1], critical[:n]).kink
+        first_link = _link(before, left, right, (outer[0], links.coupling)).mirrored(sign)
+        second_link = _link(left, right, after, (links.coupling, outer[1])).mirrored(sign)
+        kinks = merge(first_link, second_link, outer[1], critical[:n]).kink
         kinks = lax.optimization_barrier(kinks)
         kinks = take(kinks, argsort(-kinks.L))
         return jax.tree.map(lambda a: jnp.where(indices(n) < self.start.count - 1, a, 0), kinks)

@@ -117,7 +117,9 @@ class BrokenLine:
             divide(weight * lean * level + spread * rise, onward),
         )
 
-    def _multipliers(self, knots: Knots, values: Array, weight: Array, lean: Array) -> tuple[Array, Array]:
+    def _multipliers(
+        self, knots: Knots, values: Array, weight: Array, lean: Array
+    ) -> tuple[Array, Array]:
         """Each row's multiplier, and a bound on the size of its terms.
 
         The residuals are orthogonal to every broken line on the knots. So in place of the hinge at

@@ -3,10 +3,12 @@
 from fractions import Fraction
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.loops import round_trips
 from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._solvers.isotonic.critical_values import Block, critical_values
 from jaxshape._solvers.isotonic.projection import pool
@@ -107,3 +109,38 @@ def test_critical_values_are_those_of_the_definition(precision, rng):
             # A value near zero is a small difference of the slopes around it.
             size = np.abs(expected) + np.abs(np.diff(y[:n]) / np.diff(x[:n])) + 1
             assert_allclose(found[1:n] / size, expected / size, atol=64 * np.finfo(precision).eps)
+
+
+def test_critical_values_take_few_rounds_beside_outliers_and_without_noise(float32, rng):
+    n = 4000
+    x, noise = np.sort(rng.choice(2**22, n, replace=False)) / 2**22, rng.normal(size=n)
+    outlier, skewed = (
+        np.arange(n) == 2 * n // 3,
+        np.sort(np.exp(3 * noise)) / np.exp(3 * noise.max()),
+    )
+    cases = [
+        (x, noise),
+        (x, np.sin(40 * x)),
+        (x, -3 * x),
+        (x, -np.floor(5 * x)),
+        (x, np.where(outlier, -5e4, x**2)),
+        (x, np.where(outlier, 50, np.sqrt(x))),
+        (skewed, np.sin(np.log(skewed))),
+    ]
+
+    def solve(x, y):
+        steps = (jnp.diff(a, prepend=a[0]) for a in (y, x))
+        return critical_values(TiledTable.of(Block.of_points(jnp.ones(n), *steps)), n)
+
+    assert round_trips(jax.vmap(solve), *np.float32(cases).swapaxes(0, 1)) <= 2 * np.log2(n)
+
+
+def test_a_plain_projection_is_exact_however_the_rows_fill_the_larger_tiles(precision, rng):
+    fit = jax.jit(lambda y, weights: pool(y, weights, None, None).level)
+    for n in 1, 31, 32, 33, 64, 97, 128, 513, 600:
+        for sample in samples(rng, n):
+            x, y, weights = padded(600, precision, *sample)
+            expected = exact_fit(x[:n], y[:n], weights[:n], 0)
+            assert_allclose(
+                fit(y, weights)[:n], expected, rtol=0, atol=32 * np.finfo(precision).eps
+            )
