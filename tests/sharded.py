@@ -128,7 +128,8 @@ def fits():
         assert_sharded(jax.device_put(alone, sharding)(t), expected, sharding)
 
     # With no mesh, an accelerator's program holds its loops in plain sight.
-    names = {e.primitive.name for e in equations(jax.make_jaxpr(fit)(x, y, keys).jaxpr, "cuda")}
+    with target("accelerator"):
+        names = {e.primitive.name for e in equations(jax.make_jaxpr(fit)(x, y, keys).jaxpr, "cuda")}
     assert "sort" in names
     assert not names & {"over_members", "shard_map", "custom_partitioning"}
 

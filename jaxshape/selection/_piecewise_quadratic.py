@@ -20,18 +20,11 @@ def _sums_from_end(terms: Array) -> Array:
 
 def _heights(rises: Float[Array, " m"]) -> Float[Array, " m"]:
     """Heights at the kinks, up to a constant, from each one's rise over the kink below it."""
-    heights = _sums_from_end(rises)
-
-    def from_the_least() -> Array:
-        above = indices(len(rises)) < jnp.argmin(heights)
-        below = previous(cumsum(jnp.where(above, 0, rises)), 0)
-        return _sums_from_end(jnp.where(above, rises, 0)) - below
-
-    # Summed from one end, the small differences near the minimum drown in float32. An accelerator
-    # also adds in pairs, which would leave a flat minimum uneven. So sum outward from it.
-    if rises.dtype == jnp.float32:
-        return from_the_least()
-    return either(lambda: heights, from_the_least)
+    # Summed from one end, the small differences near the minimum drown, and a flat one is left
+    # uneven. So that only finds the minimum roughly, and the heights are summed outward from it.
+    above = indices(len(rises)) < jnp.argmin(_sums_from_end(rises))
+    below = previous(cumsum(jnp.where(above, 0, rises)), 0)
+    return _sums_from_end(jnp.where(above, rises, 0)) - below
 
 
 class Piecewise(NamedTuple):
