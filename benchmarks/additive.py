@@ -79,8 +79,8 @@ ROWS = [
     Row("Additive fit, n = 2,000, d = 20", lambda: against_pygam(*WIDE)),
     Row("Auto fit, n = 2,000, d = 1", lambda: against_pygam(*ZIGZAG, js.Auto()), 1, 10),
     Row("Auto fit, n = 2,000, d = 5", lambda: against_pygam(*SCENARIOS[3], js.Auto()), 1, 10),
-    # Here `Auto` fits its projections of higher orders too. A spline blurs the jumps.
-    Row("Auto fit, n = 2,000, with jumps", lambda: against_pygam(*JUMPS, js.Auto(), 0.02)),
+    # Here `Auto` fits its projections of order 2 too. A spline blurs the jumps.
+    Row("Auto fit, n = 2,000, with jumps", lambda: against_pygam(*JUMPS, js.Auto(), 0.02), 1, 5),
 ]
 
 SCALING = [

@@ -1,16 +1,13 @@
 """Where eager calls run, in a process whose first CPU device poses as an accelerator."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 
-jax.config.update("jax_num_cpu_devices", 2)
-
-import jax.numpy as jnp  # noqa: E402
-import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
-
-import jaxshape as js  # noqa: E402
-from jaxshape._base import placement, staging  # noqa: E402
-from jaxshape._base.dispatch import target  # noqa: E402
+import jaxshape as js
+from jaxshape._base import placement, staging
+from jaxshape._base.dispatch import target
 
 
 def where(result):
@@ -19,6 +16,7 @@ def where(result):
 
 
 def main():
+    jax.config.update("jax_num_cpu_devices", 2)
     accelerator, host = jax.devices()
     jax.default_backend = lambda: "gpu"
     placement.host_device = staging.host_device = lambda: host

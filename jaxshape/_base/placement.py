@@ -75,7 +75,7 @@ def _suit_the_host(arguments: list[Any]) -> bool:
     return (
         all(_is_movable(a) and a.devices() == {host_device()} for a in arrays)
         and all(math.prod(shape) <= MOST_ON_HOST for shape in shapes)
-        and not any(a.is_slow(rows) for a in parts if hasattr(a, "is_slow"))
+        and not any(a.is_slow(rows) for a in parts if hasattr(type(a), "is_slow"))
     )
 
 

@@ -87,7 +87,6 @@ class Density:
             raise ValueError("p must lie between 0 and 1.")
         return at_points(functools.partial(_apply, _quantile), self._fit, p)
 
-    @on_host_if_small
     def sample(self, key: Any, n: int) -> Float[Array, "*batch n"]:
         """`n` independent draws, from a JAX key or an int. Batch members draw independently."""
         check_count("n", n, 0)

@@ -175,7 +175,7 @@ class Monotone(OnPoints):
 
         by_x = over_folds(in_order, folds, trial.test)
         starts = over_folds(path_start, folds, means, *by_x)
-        whole = functools.partial(WholePaths.of, signs=self.directions)
+        whole = functools.partial(WholePaths.of, signs=sorted(self.directions, reverse=True))
         paths = for_accelerator(lambda: over_folds(whole, starts))
 
         def at_points(L: Array, direction: Array) -> Float[Array, "folds m"]:

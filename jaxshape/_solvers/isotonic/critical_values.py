@@ -6,7 +6,7 @@ means of `y + L x` are level is a lower bound on that value. The bound is exact 
 that merge there, and those reach to the nearest gaps of lower critical value.
 
 So the bounds begin as the best from spans of 1, 2, 4, ... points. In each round, every gap tries
-the spans that reach to the nearest lower bounds, which is a step of Dinkelbach's (1967) method.
+the spans that reach to the nearest lower bounds, which is a step of Dinkelbach's method for ratios.
 
 If a round raises no bound, all are exact. To see that, let L rise. Only a gap whose bound is below
 L can be a knot. As L passes a bound, one block parts into two that are level there, and from then

@@ -73,7 +73,7 @@ def hull_blocks(
     """For each row: whether it starts a block, and its block's last row and span.
 
     The first `count` rows have positive weight. The rest are empty, and join the last block. Spans
-    that are `Measured` need the rows' `x`.
+    with a method `measured` need the rows' `x`.
     """
     n = len(jax.tree.leaves(rows)[0])
     # Larger tiles save traffic, but the time to compile one grows as the square of its numbers.
@@ -103,7 +103,8 @@ def hull_blocks(
 def _groups(n: int, depth: int, lean: bool) -> Iterator[range]:
     """The levels above the tiles, in groups that share a loop as wide as the lowest of them needs.
 
-    Nodes of level k have halves of 2**k cuts. A loop for each level would take long to compile.
+    Nodes of level k have halves of 2**k cuts. A loop for each level would take long to compile,
+    and only `lean` spans, which have no x, repay a third.
     """
     bounds = (depth, depth + 2, depth + 4, 32) if lean else (depth, depth + 4, 32)
     for low, high in itertools.pairwise(bounds):

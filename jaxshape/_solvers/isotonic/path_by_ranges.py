@@ -56,7 +56,7 @@ class WholePaths(NamedTuple):
     critical: Critical  # with an axis of directions, the rising one first
 
     @classmethod
-    def of(cls, start: Start, signs: tuple[int, ...]) -> Self:
+    def of(cls, start: Start, signs: list[int]) -> Self:
         """From a start at which each block is one point."""
         start = lax.stop_gradient(start)
         table = TiledTable.of(_blocks_of(start.links))

@@ -40,7 +40,7 @@ class SizeLimited(Shape):
         """Raise `ValueError` if data of this size are too large."""
 
     def is_slow(self, rows: int) -> bool:
-        """Whether an eager fit of so many rows counts its solver's steps on a progress bar."""
+        """Whether an eager fit of so many rows shows a progress bar, and takes any accelerator."""
         return False
 
     def padded_size(self, rows: int) -> int:
