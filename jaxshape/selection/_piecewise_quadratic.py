@@ -7,10 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.dispatch import either
-from jaxshape._base.floats import divide
+from jaxshape._base.dispatch import by_platform, either
+from jaxshape._base.floats import Sum, divide
 from jaxshape._base.ordering import count_below
-from jaxshape._base.scans import cumsum, following, indices, previous, take
+from jaxshape._base.scalar import Memory, at
+from jaxshape._base.scans import cumsum, following, indices, previous, select, take
 from jaxshape.shapes.protocols._landscape import Pieces
 
 
@@ -18,13 +19,36 @@ def _sums_from_end(terms: Array) -> Array:
     return cumsum(terms[::-1])[::-1]
 
 
-def _heights(rises: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Heights at the kinks, up to a constant, from each one's rise over the kink below it."""
-    # Summed from one end, the small differences near the minimum drown, and a flat one is left
-    # uneven. So that only finds the minimum roughly, and the heights are summed outward from it.
+def _outward_at_once(rises: Float[Array, " m"]) -> Float[Array, " m"]:
     above = indices(len(rises)) < jnp.argmin(_sums_from_end(rises))
     below = previous(cumsum(jnp.where(above, 0, rises)), 0)
     return _sums_from_end(jnp.where(above, rises, 0)) - below
+
+
+def _outward_in_turn(rises: Float[Array, " m"]) -> Float[Array, " m"]:
+    memory, zero = Memory(), Sum.of(jnp.zeros((), rises.dtype))
+    heights = memory.buffer(jnp.zeros_like(rises))
+
+    def seek(i: Array, state: tuple[Sum, Array, Array]) -> tuple[Sum, Array, Array]:
+        kink = len(rises) - 1 - i
+        height = state[0].plus(Sum.of(at(rises, kink)))
+        return height, *select(height.value <= state[1], (height.value, kink), state[1:])
+
+    def add(kink: Array, rise: Array, height: Sum) -> Sum:
+        height = height.plus(Sum.of(rise))
+        heights[kink] = height.value
+        return height
+
+    least = memory.for_loop(0, len(rises), seek, (zero, zero.value + jnp.inf, jnp.int32(0)))[2]
+    memory.for_loop(1, least + 1, lambda i, h: add(least - i, at(rises, least - i), h), zero)
+    memory.for_loop(least + 1, len(rises), lambda i, h: add(i, -at(rises, i - 1), h), zero)
+    return heights.arrays
+
+
+# Heights at the kinks, up to a constant, from each one's rise over the kink below it. Summed from
+# one end, the small differences near the minimum drown, and a flat one is left uneven. So that only
+# finds the minimum roughly, and the heights are summed outward from it.
+_heights = by_platform(_outward_in_turn, _outward_at_once)
 
 
 class Piecewise(NamedTuple):
