@@ -44,13 +44,8 @@ class Knots(NamedTuple):
         first, last = run_bounds(chosen)
         # Every pass of a step reads these, so they are stored in as few bytes as will do.
         narrow = jnp.int16 if len(chosen) < jnp.iinfo(jnp.int16).max else jnp.int32
-        ends = first, jnp.minimum(last + 1, rows.count)
-        return cls(
-            *(
-                a.astype(jnp.int32)
-                for a in lax.optimization_barrier([a.astype(narrow) for a in ends])
-            )
-        )
+        ends = [a.astype(narrow) for a in (first, jnp.minimum(last + 1, rows.count))]
+        return cls(*(a.astype(jnp.int32) for a in lax.optimization_barrier(ends)))
 
     def listed(self, rows: Rows) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
         """The number of each row's piece; and the start of each piece, then the end of the rows."""

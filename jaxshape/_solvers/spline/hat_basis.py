@@ -82,9 +82,8 @@ class BrokenLine:
         before = previous(knots.first, 0)
         widths = self.x - gather(self.x, before), width
         rises = values - gather(values, before), following(values, 0) - values
-        jumps = (
-            divide(rises[1], widths[1]) - divide(rises[0], widths[0]) - self.leading * sum(widths)
-        )
+        earlier, later = map(divide, rises, widths)
+        jumps = later - earlier - self.leading * sum(widths)
         return values, jumps, self._multipliers(knots, values, weight, lean)
 
     def coefficients(self, knots: Knots, starts: Array, solution: Array) -> Float[Array, "n 3"]:
