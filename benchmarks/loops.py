@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxshape._base.dispatch import target
+from jaxshape._base.host_loops import scan_parts
 
 CONTROL_FLOW = ("while", "scan", "cond")
 # Primitives that do nothing at run time but call their one jaxpr.
@@ -120,7 +121,7 @@ class _Replay:
     def _apply(self, equation, inputs, counters, path):
         primitive, inner = equation.primitive, inner_jaxprs(equation)
         if primitive.name in CONTROL_FLOW:
-            return getattr(self, f"_{primitive.name}")(equation.params, inputs, counters, path)
+            return getattr(self, f"_{primitive.name}")(equation, inputs, counters, path)
         plain = path not in self._has_control_flow
         if primitive.name in _CALLS and not (plain and primitive.name == "jit"):
             ((key, program),) = inner.items()
@@ -130,7 +131,8 @@ class _Replay:
         outputs = primitive.bind(*inputs, **equation.params)
         return (outputs if primitive.multiple_results else [outputs]), counters
 
-    def _while(self, params, inputs, counters, path):
+    def _while(self, equation, inputs, counters, path):
+        params = equation.params
         for_test, rest = _split(inputs, params["cond_nconsts"])
         for_body, start = _split(rest, params["body_nconsts"])
 
@@ -149,9 +151,10 @@ class _Replay:
 
         return lax.while_loop(lambda carry: jnp.any(carry[0]), iterate, tested(start, counters))[1:]
 
-    def _scan(self, params, inputs, counters, path):
-        constants, rest = _split(inputs, params["num_consts"])
-        start, sequences = _split(rest, params["num_carry"])
+    def _scan(self, equation, inputs, counters, path):
+        params, (shared, carried) = equation.params, scan_parts(equation)
+        constants, rest = _split(inputs, shared)
+        start, sequences = _split(rest, carried)
 
         def iterate(carry, items):
             state, counters = carry
@@ -166,8 +169,8 @@ class _Replay:
         )
         return state + stacked, counters
 
-    def _cond(self, params, inputs, counters, path):
-        index, *operands = inputs
+    def _cond(self, equation, inputs, counters, path):
+        params, (index, *operands) = equation.params, inputs
         branches = [
             functools.partial(self.run, branch, path=(*path, k))
             for k, branch in enumerate(params["branches"])

@@ -111,7 +111,7 @@ def _on_host(equation: JaxprEqn, compiled: Compiler) -> Step:
     step = cut(body, compiled)
     if kind == "while":
         return _while_loop(equation, cut(equation.params["cond_jaxpr"], compiled), step)
-    return _scan(equation, body, step) if kind == "scan" else step
+    return _scan(equation, step) if kind == "scan" else step
 
 
 def _while_loop(equation: JaxprEqn, condition: Step, body: Step) -> Step:
@@ -127,19 +127,28 @@ def _while_loop(equation: JaxprEqn, condition: Step, body: Step) -> Step:
     return run
 
 
-def _scan(equation: JaxprEqn, program: ClosedJaxpr, body: Step) -> Step:
+def scan_parts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's arguments are constants, and how many of the next are its state.
+
+    Ranks tell those from the stacked arrays in every version of JAX, where the parameters do not.
+    """
+
     def count_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
         return sum(v.aval.ndim == a.ndim for v, a in zip(outside, inside, strict=True))
 
-    # The arguments are constants, the state and stacked inputs; the results the state and outputs.
-    # Ranks tell them apart in every version of JAX, where the parameters do not.
+    program = equation.params["jaxpr"]
     carried = count_unstacked(equation.outvars, program.out_avals)
-    unstacked = count_unstacked(equation.invars, program.in_avals)
+    return count_unstacked(equation.invars, program.in_avals) - carried, carried
+
+
+def _scan(equation: JaxprEqn, body: Step) -> Step:
+    shared, carried = scan_parts(equation)
+    unstacked = shared + carried
     way = -1 if equation.params["reverse"] else 1
     order = range(equation.params["length"])[::way]
 
     def run(arrays: Sequence[Any]) -> Sequence[Any]:
-        constants, state = arrays[: unstacked - carried], arrays[unstacked - carried : unstacked]
+        constants, state = arrays[:shared], arrays[shared:unstacked]
         inputs, rows = [np.asarray(a) for a in arrays[unstacked:]], []
         if carried or equation.effects:
             for i in order:
