@@ -19,8 +19,8 @@ from jaxshape._base.reading import is_traced
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
-# The most numbers in any one argument. On so many, a CPU takes 30 ms over the default fit and a few
-# seconds over `Auto`, which is still less than an accelerator takes to compile either.
+# The most numbers in any one argument. On so many, a CPU compiles the default fit in about five
+# seconds and runs it in 30 ms, while a GPU takes half a minute to compile a batch of them.
 MOST_ON_HOST = 100_000
 
 
