@@ -5,6 +5,8 @@ import sys
 
 # Before NumPy loads: idle BLAS threads spin, and starve the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers share a GPU, so none may reserve its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # For the workers and subprocesses: glibc keeps what the compiler frees, and asks for large pages.
 os.environ.setdefault(
     "GLIBC_TUNABLES",
@@ -64,7 +66,8 @@ def _compile_quickly(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _trace_quickly(request):
     """Trace only the kernels that will run. The checks of other devices undo this."""
-    with target(None if request.config.option.optimised else "cpu"):
+    is_known = jax.default_backend() == "cpu" and not request.config.option.optimised
+    with target("cpu" if is_known else None):
         yield
 
 

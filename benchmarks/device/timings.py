@@ -86,6 +86,9 @@ def run(profile):
     if profile is not None:
         with on_the_device(), jax.profiler.trace(profile, create_perfetto_trace=True):
             _timed(_ready["device"])
+        if isinstance(_ready["device"], functools.partial):
+            # The trace names kernels, and the program's text says where each came from.
+            (profile / "program.txt").write_text(_ready["device"].func.as_text())
     return Timing(seconds, float(np.sqrt(np.mean(np.subtract(*results) ** 2))))
 
 
