@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
+from jaxshape._base.warning import warn
 from jaxshape.montecarlo._replicate import Records
 
 _KIND = "checkpoint"
@@ -44,7 +44,7 @@ class Checkpoint:
                 header, records = read_archive(path)
             except DamagedFileError as error:
                 message = f"Ignoring a chunk, which is computed again if it is missing: {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=5)
+                warn(message)
                 continue
             if header.get("kind") != _KIND:
                 raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")

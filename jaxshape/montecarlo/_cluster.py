@@ -2,13 +2,14 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxshape._base.warning import warn
 
 
 def least_of_all(mesh: Mesh, value: int) -> int:
@@ -48,11 +49,9 @@ def _own_gpus(environment: Mapping[str, str]) -> list[int] | None:
         return []
     each, spare = divmod(visible, tasks)
     if spare and rank == 0:
-        warnings.warn(
+        warn(
             f"{tasks} tasks cannot share a node's {visible} GPUs equally, which leaves {spare} "
-            "idle. Run one task a node.",
-            RuntimeWarning,
-            stacklevel=2,
+            "idle. Run one task a node."
         )
     return list(range(rank * each, (rank + 1) * each))
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from jaxshape._base.checks import check_count
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.progress import progress_bar
 from jaxshape._base.status import Status
+from jaxshape._base.warning import warn
 from jaxshape.montecarlo._checkpoint import Checkpoint, Chunk
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
@@ -165,12 +165,10 @@ def _resume(saved: Checkpoint, results: Results, job: Job) -> Job:
         # Even where this replication is the same, a safeguard could act in another.
         job, today = job.in_plain_procedure(), changed
         if today is not None and (changed := _what_changed(first, job)) is None:
-            warnings.warn(
+            warn(
                 f"The checkpoint {saved.folder} was begun with an earlier release, and {today} now "
                 "gives other numbers. This study keeps what is saved, and goes on choosing L as "
-                "that release did. For today's numbers, use a new folder.",
-                RuntimeWarning,
-                stacklevel=4,
+                "that release did. For today's numbers, use a new folder."
             )
     if changed is not None:
         raise saved.refusal(f"{changed} now gives another result")
@@ -200,10 +198,8 @@ def _warn_of_failures(study: Study, plan: Plan) -> None:
         status = Status(int(study.status[name][size, number]))
         raised = estimator._error if isinstance(estimator, OnHost) else []
         cause = "".join(raised) or (status.message if status else "Its risk is not finite.")
-        warnings.warn(
+        warn(
             f"{failed.sum()} of {failed.size} replications of {name!r} failed, the first being "
             f"number {number} at n = {study.sizes[size]}. They are marked in study.failed, and "
-            f"left out of means. {cause}",
-            RuntimeWarning,
-            stacklevel=3,
+            f"left out of means. {cause}"
         )

@@ -14,21 +14,21 @@ from jaxshape._solvers.isotonic.hull_tree import hull_blocks
 
 
 class Moments(NamedTuple):
-    """A `Span` of `y + L x`, in which either part may be absent.
+    """A `Span` of `y + L x`, in which x may be absent.
 
     x is summarised by distances, which are only ever added.
     """
 
     weight: Array
-    y: Array | None  # the weighted sum
+    y: Array  # the weighted sum
     width: Array | None  # from the x before the span to its last x
     lead: Array | None  # the weighted sum of distances from the x before the span
     tail: Array | None  # and of distances to its last x
 
     @classmethod
-    def of_rows(cls, weights: Array, y: Array | None, steps: Array | None) -> Self:
+    def of_rows(cls, weights: Array, y: Array, steps: Array | None) -> Self:
         """`steps` lead from each x to the next."""
-        total = None if y is None else weights * y
+        total = weights * y
         if steps is None:
             return cls(weights, total, None, None, None)
         return cls(weights, total, steps, weights * steps, jnp.zeros_like(steps))
@@ -51,8 +51,7 @@ class Moments(NamedTuple):
         return self._height(-L, self.tail)
 
     def _height(self, slope: Array | float, distances: Array | None) -> Height:
-        trend = jnp.zeros_like(self.weight) if distances is None else slope * distances
-        return Height(trend if self.y is None else self.y + trend, self.weight)
+        return Height(self.y if distances is None else self.y + slope * distances, self.weight)
 
 
 def pool_by_hull(
@@ -79,7 +78,6 @@ def _pool_prefix(
     starts, last, blocks = hull_blocks(
         Moments.of_rows(weights, y, steps), count, 0 if L is None else L, x
     )
-    assert blocks.y is not None
     level = blocks.y / blocks.weight
     if x is None or blocks.tail is None:
         # Neighbouring means that are equal may round either way.
