@@ -252,7 +252,8 @@ def scan_within_runs(
     width = min(n, _SCAN_TILE)
     tiles = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -n % width)])
     tiles = tiles.reshape(*terms.shape[:-1], -1, width)
-    own = jnp.pad(labels, (0, -n % width), mode="edge").reshape(-1, width)
+    own = jnp.pad(labels, (0, -n % width), constant_values=np.iinfo(labels.dtype).max)
+    own = own.reshape(-1, width)
     reaches = np.tri(width, dtype=bool)
     # Each kind of scan tests its labels in its own way, or XLA would store one mask for them all.
     alike = jnp.greater_equal if reverse else jnp.equal if largest else jnp.less_equal
@@ -262,8 +263,9 @@ def scan_within_runs(
     sums = reduce(jnp.where(_like(counted, terms.ndim + 2), tiles[..., None, :], 0), axis=-1)
     if n > width:
         edge, step = (0, -1) if reverse else (-1, 1)
-        totals = scan_within_runs(sums[..., edge], own[:, edge], reverse=reverse, largest=largest)
-        carried, continues = shifted(totals, step), own == shifted(own[:, edge], step)[:, None]
+        outer = lax.optimization_barrier(own[:, edge])
+        totals = scan_within_runs(sums[..., edge], outer, reverse=reverse, largest=largest)
+        carried, continues = shifted(totals, step), own == shifted(outer, step)[:, None]
         sums = combine(sums, jnp.where(_like(continues, sums.ndim), carried[..., None], 0))
     return sums.reshape(*terms.shape[:-1], -1)[..., :n]
 

@@ -46,14 +46,14 @@ from jaxshape.estimators._line import Line
 from jaxshape.estimators._whole_terms import tunes_itself, whole_fit
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
-from jaxshape.selection._mean import Mean
+from jaxshape.selection._mean import Mean, choice_and_fit
 from jaxshape.selection._selector import GRID_SIZE
 from jaxshape.selection._shuffle import shuffle
 from jaxshape.selection._splits import MANY_ROWS
 from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.additive._ridge_start import ridge_start
 from jaxshape.shapes.additive._terms import Terms
-from jaxshape.shapes.protocols._landscape import Choice, Trial, rounding_share
+from jaxshape.shapes.protocols._landscape import Choice, TotalsWithFits, Trial, rounding_share
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
 
 # Below `MANY_ROWS` the halves come in complementary pairs, which together hold about so many rows
@@ -307,8 +307,10 @@ def _chosen(
     train, test, smoother = jax.tree.map(lambda a: a[None], (train, test, smoother))
     trial = Trial(design, x, y, train, test, jnp.int32(0), most, most, loss, smoother, scoring)
     landscape = shape.landscape(trial)
-    choice, fitted = Mean().choose(landscape, None), landscape.fitted  # type: ignore[arg-type]
-    return choice, fitted and for_accelerator(lambda: fitted(choice.L, choice.direction)[0])
+    choose = functools.partial(Mean().choose, landscape, None)  # type: ignore[arg-type]
+    if not isinstance(own := for_accelerator(lambda: landscape.totals), TotalsWithFits):
+        return choose(), None
+    return either(lambda: (choose(), jnp.zeros_like(y)), lambda: choice_and_fit(landscape, own))
 
 
 # The exact path of one short column takes a millisecond, even if its code is not optimised.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxshape._base.floats import divide
-from jaxshape._base.scans import following, indices, previous
+from jaxshape._base.scans import following, indices, previous, select, take
 from jaxshape._base.status import worst
 from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
 
@@ -28,17 +28,22 @@ class _Search(NamedTuple):
     Ls: Float[Array, " J"]  # rising; infinite where nothing has been tried yet
     losses: Float[Array, " J"]
     status: Array
+    kept: PyTree
 
 
 def refine(
-    losses_at: Callable[[Array], tuple[Array, Array]],
+    losses_at: Callable[[Array], tuple[Array, Array, PyTree]],
+    blank: PyTree,
     unit: Array,
     lower: Array,
     upper: Array,
     resolution: float,
     benchmark: Array | None = None,
-) -> tuple[Float[Array, " J"], Float[Array, " J"], Array]:
+) -> tuple[Float[Array, " J"], Float[Array, " J"], Array, PyTree]:
     """Every L that was tried, in order (the last repeated, to a fixed size); its loss; a status.
+
+    `losses_at` gives losses, a status, and for each L arrays like `blank`. Those of the best L are
+    returned last.
 
     The first round is a coarse grid. While the best value is at an edge, or loses to the
     `benchmark`, the next looks further out. Otherwise it fills in the most promising gaps, as the
@@ -52,12 +57,13 @@ def refine(
         grid = search.pending
         new = jnp.clip(unit * jnp.sinh(grid), lower, upper)
         new = jnp.where(grid <= floor, lower, jnp.where(grid >= ceiling, upper, new))
-        new_losses, status = losses_at(new)
+        new_losses, status, extras = losses_at(new)
         Ls, losses = lax.sort_key_val(
             search.Ls.at[-_POINTS:].set(new), search.losses.at[-_POINTS:].set(new_losses)
         )
         count = (search.round + 1) * _POINTS
         best, t = jnp.argmin(losses), jnp.arcsinh(Ls / unit)
+        is_best = new == Ls[best]
         varies = jnp.any((indices(size) < count) & (losses > losses[best]))
         go_down = (best == 0) & (Ls[best] > lower)
         go_up = (Ls[best] == Ls[count - 1]) & (Ls[best] < upper)
@@ -77,17 +83,20 @@ def refine(
             Ls,
             losses,
             worst(search.status, status),
+            search.kept
+            if blank is None
+            else select(is_best.any(), take(extras, is_best.argmax()), search.kept),
         )
 
     low = jnp.maximum(jnp.minimum(GRID_LOW, ceiling - span), floor)
     high = jnp.minimum(jnp.maximum(GRID_HIGH, floor + span), ceiling)
-    coarse, blank = jnp.linspace(low, high, _POINTS), jnp.full(size, jnp.inf, unit.dtype)
+    coarse, untried = jnp.linspace(low, high, _POINTS), jnp.full(size, jnp.inf, unit.dtype)
     # Always try L = 0, the plain cone: it alone fits a constant exactly between the data.
     coarse = coarse.at[1 + jnp.argmin(jnp.abs(coarse[1:-1]))].multiply((low > 0) | (high < 0))
-    start = _Search(jnp.int32(0), coarse, jnp.array(False), blank, blank, jnp.int32(0))
+    start = _Search(jnp.int32(0), coarse, jnp.array(False), untried, untried, jnp.int32(0), blank)
     search = lax.while_loop(lambda s: ~s.finished & (s.round < _ROUNDS), advance, start)
     tried = jnp.minimum(indices(size), search.round * _POINTS - 1)
-    return search.Ls[tried], search.losses[tried], search.status
+    return search.Ls[tried], search.losses[tried], search.status, search.kept
 
 
 def _fill_in(

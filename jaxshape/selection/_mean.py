@@ -1,6 +1,7 @@
 """Choosing L by least held-out loss."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,13 +30,22 @@ from jaxshape.selection._selector import (
     smallest_of,
     standard_candidates,
 )
-from jaxshape.shapes.protocols._landscape import Choice, Landscape, Pieces, as_good_as_best
+from jaxshape.shapes.protocols._landscape import (
+    Choice,
+    Landscape,
+    Pieces,
+    TotalsWithFits,
+    as_good_as_best,
+)
 
 # The whole path costs about as much as fitting this many candidates.
 _PATH_COST = 24
 _CENTRE = GRID_SIZE // 4
 # A sum that is this share of its terms still has about eleven digits.
 _LEAST_SHARE = 1e-3
+
+# For some values of L: their losses, a status, and their fits if those are wanted.
+_Scored = tuple[Array, Array, Array | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,18 +76,33 @@ class Mean(Selector):
         object.__setattr__(self, "bounds", _read_bounds(self.bounds))
 
     def choose(self, landscape: Landscape, key: PRNGKeyArray) -> Choice:
-        choices = over_directions(
-            lambda d: self._choose_in(landscape, d), landscape.directions, abreast=landscape.abreast
-        )
-        best = smallest_of(choices.L, as_good_as_best(choices.loss))
-        return jax.tree.map(lambda a: a[best], choices)._replace(status=worst(choices.status))
+        def score(Ls: Array, direction: Array) -> _Scored:
+            return *landscape.totals(Ls, direction, None), None
 
-    def _choose_in(self, landscape: Landscape, direction: Array) -> Choice:
+        return self._choose(landscape, score, None)[0]
+
+    def _choose(
+        self, landscape: Landscape, score: Callable[[Array, Array], _Scored], blank: Array | None
+    ) -> tuple[Choice, Any]:
+        """The choice, and the fit that `score` gave for it, which is like `blank`."""
+        search = functools.partial(self._choose_in, landscape, score, blank)
+        choices, fits = over_directions(search, landscape.directions, abreast=landscape.abreast)
+        best = smallest_of(choices.L, as_good_as_best(choices.loss))
+        choice, fit = jax.tree.map(lambda a: a[best], (choices, fits))
+        return choice._replace(status=worst(choices.status)), fit
+
+    def _choose_in(
+        self,
+        landscape: Landscape,
+        score: Callable[[Array, Array], _Scored],
+        blank: Array | None,
+        direction: Array,
+    ) -> tuple[Choice, Any]:
         weight = total(landscape.weights)
 
-        def losses_at(Ls: Array) -> tuple[Array, Array]:
-            totals, status = landscape.totals(Ls, direction, None)
-            return totals[:, 0] / weight, status
+        def losses_at(Ls: Array) -> _Scored:
+            totals, status, fits = score(Ls, direction)
+            return totals[:, 0] / weight, status, fits
 
         if self.candidates is None:
             lower, upper, bad = self._standard_bounds(landscape)
@@ -96,16 +121,17 @@ class Mean(Selector):
                 heights = curve(Ls)
                 best = smallest_of(Ls, heights == heights.min())
             ends = pieces, curve.height[0], heights[best]
-            loss, status = _least_loss(*ends, weight, lambda: losses_at(Ls[best][None]))
+            loss, status, fits = _least_loss(*ends, weight, lambda: losses_at(Ls[best][None]))
+            fit = None if fits is None else fits[0]
             scores = loss + jnp.maximum(heights - heights[best], 0) / weight
         else:
             if self.candidates is None:
                 limits = lower, upper, landscape.resolution, landscape.benchmark
-                Ls, scores, status = refine(losses_at, landscape.unit, *limits)
+                Ls, scores, status, fit = refine(losses_at, blank, landscape.unit, *limits)
             else:
-                scores, status = losses_at(Ls)
+                (scores, status, _), fit = losses_at(Ls), None
             best = smallest_of(Ls, scores == scores.min())
-        return Choice(Ls[best], direction, scores[best], Ls, scores, worst(bad, status))
+        return Choice(Ls[best], direction, scores[best], Ls, scores, worst(bad, status)), fit
 
     def _standard_bounds(self, landscape: Landscape) -> tuple[Array, Array, Array]:
         everything = jnp.array([-jnp.inf, jnp.inf], landscape.unit.dtype)
@@ -118,13 +144,18 @@ class Mean(Selector):
         return lower, upper, flag(~valid, Status.BAD_L)
 
 
+def choice_and_fit(landscape: Landscape, totals: TotalsWithFits) -> tuple[Choice, Array]:
+    """On an accelerator: the choice of `Mean()`, and its fit at every row."""
+    return Mean()._choose(landscape, totals.with_fits, jnp.zeros_like(landscape.weights))
+
+
 def _least_loss(
     pieces: Pieces,
     top: Array,
     least: Array,
     weight: Array,
-    fitted: Callable[[], tuple[Array, Array]],
-) -> tuple[Float[Array, " 1"], Array]:
+    fitted: Callable[[], _Scored],
+) -> _Scored:
     """The mean loss at the best L, and a status. The path's heights lack a constant.
 
     One real fit supplies it. So does the loss at the `top` of the path, unless too many digits
@@ -136,7 +167,7 @@ def _least_loss(
     terms = pieces.level, pieces.slope * L, pieces.curvature * L * L, least, -top
     loss = sum(terms[:3]) + (least - top)
     accurate = loss > _LEAST_SHARE * sum(map(jnp.abs, terms))
-    known = (loss / weight)[None], jnp.int32(Status.OK)
+    known = (loss / weight)[None], jnp.int32(Status.OK), None
     return either(lambda: lax.cond(accurate, lambda: known, fitted), fitted)
 
 

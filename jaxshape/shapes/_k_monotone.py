@@ -19,7 +19,15 @@ from jaxshape._solvers.ties import Axis, Points
 from jaxshape.losses._loss import Loss, weighted_losses
 from jaxshape.shapes._univariate import OnPoints, widened
 from jaxshape.shapes.protocols._along_L import Solver, along
-from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, block_sums, in_blocks
+from jaxshape.shapes.protocols._landscape import (
+    Blocks,
+    Landscape,
+    TotalsWithFits,
+    Trial,
+    block_sums,
+    in_blocks,
+    totals_of_fits,
+)
 from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import trial_smoothers
 
@@ -125,9 +133,19 @@ class _SplineShape(OnPoints):
             losses, statuses = either(in_one_sweep, in_general) if simple else in_general()
             return losses.sum(axis=0), worst(statuses)
 
+        def with_fits(Ls: Array, direction: Array) -> tuple[Array, Array, Array]:
+            def fold(problem: SplineProblem, cell: Array) -> tuple[Array, Array]:
+                solver = _solver_of(problem, stored=False)
+                return along(solver, lambda spline: spline(trial.x, cell), Ls, direction)
+
+            fits, statuses = over_folds(fold, problems, cells)
+            return totals_of_fits(trial, fits.swapaxes(0, 1)), worst(statuses), fits[0]
+
         benchmark = benchmark_of(self, trial.design, trial, trial.y, jnp.zeros_like(trial.y))
         own = super().landscape(trial)
-        return own._replace(totals=totals, benchmark=benchmark, abreast=self.k == 2)
+        return own._replace(
+            totals=TotalsWithFits(totals, with_fits), benchmark=benchmark, abreast=self.k == 2
+        )
 
     def _problem(self, points: Points, means: Array) -> SplineProblem:
         return SplineProblem.of(points.x, means, points.weights, points.count, self.k)

@@ -31,9 +31,11 @@ from jaxshape.shapes.protocols._landscape import (
     Blocks,
     Landscape,
     Pieces,
+    TotalsWithFits,
     Trial,
     block_sums,
     in_blocks,
+    totals_of_fits,
 )
 from jaxshape.shapes.protocols._shape import Solution
 from jaxshape.shapes.protocols._term import trial_smoothers
@@ -189,9 +191,13 @@ class Monotone(OnPoints):
                 lambda: over_folds(lambda path: path.fit(L, direction), paths),
             )
 
-        def fitted(L: Array, direction: Array) -> Float[Array, "folds n"]:
-            values = direction * at_points(L, direction)
-            return over_folds(lambda own, fit: own.read(fit, direction * L), stencils, values)
+        def with_fits(Ls: Array, direction: Array) -> tuple[Array, Array, Array]:
+            def fits_at(L: Array) -> Float[Array, "folds n"]:
+                values = direction * at_points(L, direction)
+                return over_folds(lambda own, fit: own.read(fit, direction * L), stencils, values)
+
+            fits = over_folds(fits_at, Ls)
+            return totals_of_fits(trial, fits), jnp.int32(Status.OK), fits[:, 0]
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
             def fold(
@@ -237,4 +243,4 @@ class Monotone(OnPoints):
 
         exact = pieces if isinstance(trial.loss, Squared) else None
         own = super().landscape(trial)
-        return own._replace(totals=totals, pieces=exact, abreast=True, fitted=fitted)
+        return own._replace(totals=TotalsWithFits(totals, with_fits), pieces=exact, abreast=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxshape._base.scans import (
     as_words,
@@ -112,17 +112,18 @@ def _of_neighbours(reaches: Float[Array, " n"], knots: Knots, rows: Rows) -> lis
     return nearby
 
 
-def _settled(flags: Bool[Array, " n"]) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
-    """The same flags, read back from the bits of words; and whether none is set."""
-    words = as_words(jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32))
-    bits = words >> jnp.arange(32, dtype=words.dtype)[None]
-    return (bits & 1 > 0).ravel()[: len(flags)], words.max() == 0
+def _packed(flags: Bool[Array, " n"]) -> UInt32[Array, "words 1"]:
+    return as_words(jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32))
+
+
+def _unpacked(words: UInt32[Array, "words 1"], n: int) -> Bool[Array, " n"]:
+    return ((words >> jnp.arange(32, dtype=words.dtype)[None]) & 1 > 0).ravel()[:n]
 
 
 class _Search(NamedTuple):
     steps: Int[Array, ""]
     progress: Progress
-    chosen: Bool[Array, " n"]  # the rows that are knots
+    chosen: UInt32[Array, "words 1"]  # a bit for each row, which is set at a knot
     held: Float[Array, " n"]  # by row: each knot's jump in the last feasible fit
     solution: PyTree
 
@@ -142,49 +143,52 @@ def search(
     eager_steps = _EAGER_STEPS if rows.k < 3 else 2 * len(row).bit_length()
 
     def advance(state: _Search) -> _Search:
-        first, end = knots = Knots.of(rows, state.chosen)
+        chosen = _unpacked(state.chosen, len(row))
+        first, end = knots = Knots.of(rows, chosen)
         solution, jumps, (multipliers, sizes) = solver.solve(knots, state.solution)
-        jumps = jnp.where(state.chosen & rows.may_start_piece(row), sign * jumps, jnp.inf)
-        jumps = lax.optimization_barrier(jumps)
-        reaches = active_set.reach(state.held, jumps)
+        jumps = jnp.where(chosen & rows.may_start_piece(row), sign * jumps, jnp.inf)
+        jumps, reaches = lax.optimization_barrier((jumps, active_set.reach(state.held, jumps)))
         nearby = _of_neighbours(reaches, knots, rows)
         held, stays = active_set.step(
             state.held, jumps, nearby, reaches.min(), state.progress.careful
         )
+        held = jnp.where(stays & chosen & (row > 0), held, 0)
+        firm = (gather(reaches, first) > 1) & ((gather(reaches, end) > 1) | (end == rows.count))
 
         on_trial = trials.turns == state.progress.turn()
         violations = violation_of(sign * multipliers, sizes, on_trial)
-        free = rows.may_start_piece(row) & ~state.chosen & (trials.turns != active_set.BARRED)
+        free = rows.may_start_piece(row) & ~chosen & (trials.turns != active_set.BARRED)
         violations = jnp.where(free, violations, 0)
         # A piece's worst violator is the last row at which its running maximum rises.
         records = scan_within_runs(violations, first, largest=True)
         proposed = (records > previous(records, 0)) & (records == gather(records, end - 1))
 
         # XLA may compute a comparison once for each of its uses, and near a tie those could round
-        # differently. So each decision is read from a scan or a sum, which is computed once.
-        dropped, feasible = _settled(~stays)
-        certain = is_certain(records)
-        hashes = jnp.where(state.chosen, active_set.fingerprint(row), 0).sum(dtype=jnp.uint32)
-        after = state.progress.after_round(certain.any(), hashes, trials)
+        # differently. So each decision is packed into words, by a sum that is computed once.
+        flags = stays, firm, proposed, is_certain(records)
+        stays, firm, proposed, certain = map(_packed, flags)
+        feasible = (state.chosen & ~stays).max() == 0
+        hashes = active_set.fingerprint(state.chosen + active_set.fingerprint(places))
+        after = state.progress.after_round(certain.max() > 0, hashes.sum(dtype=jnp.uint32), trials)
         progress = select(feasible, after, state.progress)
         eager = (state.steps < eager_steps) & ~progress.careful
-        firm = (gather(jumps, first) > 0) & ((gather(jumps, end) > 0) | (end == rows.count))
-        allowed = feasible | (eager & certain & firm)
-        staying = state.chosen & ~dropped
+        added = jnp.where(feasible, proposed, jnp.where(eager, proposed & certain & firm, 0))
+        kept = (state.chosen & stays) | jnp.where(progress.unfinished(), added, 0)
         afresh = (count > 1) & (state.steps == warm_steps) & progress.unfinished()
         moved = _Search(
             state.steps + 1,
             select(afresh, Progress.start(), progress),
-            jnp.where(afresh, row == 0, staying | (proposed & allowed & progress.unfinished())),
-            jnp.where(staying & ~afresh & (row > 0), held, 0),
+            jnp.where(afresh, (places == 0).astype(kept.dtype), kept),
+            held,
             solution,
         )
         waiting = jnp.asarray(solver.is_unfinished(solution))
         return select(waiting, state._replace(solution=solution), moved)
 
-    chosen = _as_mask(starts, count)
+    chosen = _packed(_as_mask(starts, count))
+    places = indices(len(chosen))[:, None]
     start = _Search(jnp.int32(0), Progress.start(), chosen, jnp.zeros_like(rows.y), solver.blank())
     # Bounded: past the eager steps, each step that does not wait ends a round, or only drops knots.
     end = lax.while_loop(lambda state: state.progress.unfinished(), advance, start)
-    pieces = _as_pieces(rows, solver, Knots.of(rows, end.chosen), end.solution)
+    pieces = _as_pieces(rows, solver, Knots.of(rows, _unpacked(end.chosen, len(row))), end.solution)
     return pieces.cleared(), end.progress.converged

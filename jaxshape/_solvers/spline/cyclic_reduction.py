@@ -64,20 +64,29 @@ def _restore(left: Terms, right: Terms, before: Array, after: Array) -> Array:
     return jnp.where(right.is_absent(), after, jnp.where(left.is_absent(), before, best))
 
 
-def solve_chain(terms: Terms) -> Float[Array, " n"]:
-    """The n unknowns that minimise the sum of n terms, the last of which has no onward weight."""
-    n = len(terms.own)
-    if n == 1:
-        return terms.own
-    # Two levels of the reduction are taken at once. The barriers keep XLA from redoing them.
+def _in_fours(terms: Terms) -> list[Terms]:
     rows = [
-        jnp.pad(values, (0, -n % 4), constant_values=-(name == "own_weight")).reshape(-1, 4)
+        jnp.pad(values, (0, -len(values) % 4), constant_values=-(name == "own_weight"))
         for name, values in terms._asdict().items()
     ]
-    a, b, c, d = (Terms(*(row[:, k] for row in rows)) for k in range(4))
-    left, right = _eliminate(a, b), _eliminate(c, d)
-    first = solve_chain(lax.optimization_barrier(_eliminate(left, right)))
-    after = following(first, 0)
-    third = _restore(left, right, first, after)
+    return [Terms(*(lax.slice(row, [k], row.shape, [4]) for row in rows)) for k in range(4)]
+
+
+def reduced(terms: Terms) -> Terms:
+    """The chain of every fourth unknown."""
+    a, b, c, d = _in_fours(terms)
+    # The barriers keep XLA from redoing a level inside the next.
+    return lax.optimization_barrier(_eliminate(_eliminate(a, b), _eliminate(c, d)))
+
+
+def restored(terms: Terms, first: Float[Array, " quarter"]) -> Float[Array, " n"]:
+    """All the unknowns, given every fourth."""
+    (a, b, c, d), after = _in_fours(terms), following(first, 0)
+    third = _restore(_eliminate(a, b), _eliminate(c, d), first, after)
     values = first, _restore(a, b, first, third), third, _restore(c, d, third, after)
-    return lax.optimization_barrier(jnp.stack(values, axis=1).ravel()[:n])
+    return lax.optimization_barrier(jnp.stack(values, axis=1).ravel()[: len(terms.own)])
+
+
+def solve_chain(terms: Terms) -> Float[Array, " n"]:
+    """The n unknowns that minimise the sum of n terms, the last of which has no onward weight."""
+    return terms.own if len(terms.own) == 1 else restored(terms, solve_chain(reduced(terms)))

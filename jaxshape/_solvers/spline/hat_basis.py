@@ -16,7 +16,7 @@ from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import following, gather, indices, previous, scan_within_runs, take
 from jaxshape._solvers.sparse_table import RangeTable
 from jaxshape._solvers.spline.active_set_parallel import Knots
-from jaxshape._solvers.spline.cyclic_reduction import Terms, solve_chain
+from jaxshape._solvers.spline.cyclic_reduction import Terms, reduced, restored, solve_chain
 from jaxshape._solvers.spline.pieces import Rows
 
 
@@ -49,6 +49,15 @@ class _Scatter(NamedTuple):
         )
 
 
+class _Pairs(NamedTuple):
+    corners: Array
+    weight: Array
+    lean: Array
+    spread: Array
+    level: Array
+    rise: Array
+
+
 class BrokenLine:
     """A `LeastSquares`. The knots and the last row are its *corners*.
 
@@ -71,20 +80,18 @@ class BrokenLine:
         return False
 
     def solve(self, knots: Knots, last: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        row, stop = indices(len(self.x)), self._next_corner(knots)
-        is_corner = (knots.first == row) | (row == self.rows.count - 1)
-        width = gather(self.x, stop) - self.x
-        own = self.table.between(row, jnp.maximum(stop - 1, row))
-        weight, lean, *rest = lax.optimization_barrier(self._regression(own, width))
-        terms = self._terms(weight, lean, *rest).only_where(is_corner)
-        values = solve_chain(terms)
-
+        pairs = self._pairs(knots)
+        fourths = solve_chain(reduced(self._terms_by_row(pairs)))
+        # The terms are formed again, which moves fewer bytes than keeping them would.
+        fourths, pairs = lax.optimization_barrier((fourths, pairs))
+        values = restored(self._terms_by_row(pairs), fourths)
+        width = gather(self.x, self._next_corner(knots)) - self.x
         before = previous(knots.first, 0)
         widths = self.x - gather(self.x, before), width
         rises = values - gather(values, before), following(values, 0) - values
         earlier, later = map(divide, rises, widths)
         jumps = later - earlier - self.leading * sum(widths)
-        return values, jumps, self._multipliers(knots, values, weight, lean)
+        return values, jumps, self._multipliers(knots, values, pairs)
 
     def coefficients(self, knots: Knots, starts: Array, solution: Array) -> Float[Array, "n 3"]:
         high = take(self.x, self._next_corner(knots))
@@ -92,6 +99,26 @@ class BrokenLine:
         slopes -= self.leading * (high - following(self.x, self.x[-1]))
         own = take((solution, slopes), starts)
         return jnp.stack([*own, jnp.full_like(high, self.leading)], axis=1)
+
+    def _pairs(self, knots: Knots) -> _Pairs:
+        last, pairs = self.rows.count - 1, indices((len(self.x) + 1) // 2)
+        first, end = (jnp.pad(a, (0, len(a) % 2), mode="edge").reshape(-1, 2) for a in knots)
+        row = 2 * pairs[:, None] + indices(2)[None]
+        is_corner = (first == row) | (row == last)
+        start, stop = jnp.where(is_corner[:, 1], row[:, 1], row[:, 0]), jnp.minimum(end[:, 1], last)
+        corners = is_corner[:, 0].astype(jnp.int8) + 2 * is_corner[:, 1].astype(jnp.int8)
+        own = self.table.between(start, jnp.maximum(stop - 1, start))
+        width = gather(self.x, stop) - gather(self.x, start)
+        return lax.optimization_barrier(_Pairs(corners, *self._regression(own, width)))
+
+    def _terms_by_row(self, pairs: _Pairs) -> Terms:
+        rows, n = self.rows, len(self.x)
+        corners, *several = (jnp.repeat(a, 2)[:n] for a in pairs)
+        place = (indices(n) & 1).astype(jnp.int8)
+        alone = (corners == 3) & (place == 0)
+        singles = rows.weights, 0, 0, rows.y, 0
+        own = (jnp.where(alone, a, b) for a, b in zip(singles, several, strict=True))
+        return self._terms(*own).only_where((corners >> place) & 1 == 1)
 
     def _regression(self, own: _Scatter, width: Array) -> tuple[Array, ...]:
         """That of each piece's y, less the parabola that is zero at both ends, on the second's hat.
@@ -116,16 +143,14 @@ class BrokenLine:
             divide(weight * lean * level + spread * rise, onward),
         )
 
-    def _multipliers(
-        self, knots: Knots, values: Array, weight: Array, lean: Array
-    ) -> tuple[Array, Array]:
+    def _multipliers(self, knots: Knots, values: Array, pairs: _Pairs) -> tuple[Array, Array]:
         """Each row's multiplier, and a bound on the size of its terms.
 
         The residuals are orthogonal to every broken line on the knots. So in place of the hinge at
         a row, it is enough to sum them against the hinge less its chord, which is zero elsewhere.
         """
         rows, first = self.rows, knots.first
-        low, start, weight, lean = gather((self.x, values, weight, lean), first)
+        low, start = gather((self.x, values), first)
         high, end = gather(self.x, self._next_corner(knots)), gather(values, first + 1)
         past, ahead, width = self.x - low, high - self.x, high - low
         early, late = divide(ahead, width), divide(past, width)
@@ -135,6 +160,7 @@ class BrokenLine:
         behind = scan_within_runs(terms[0], first)
         beyond = scan_within_runs(terms[1], first, reverse=True)
         beyond = jnp.where(following(first, -1) == first, following(beyond, 0), 0)
+        weight, lean = gather((pairs.weight, pairs.lean), first >> 1)
         height = abs(rows.y) + jnp.maximum(abs(start), abs(end)) + abs(self.leading) * width**2 / 4
         eps = from_limits(width.dtype, lambda limits: limits.eps)
         reach = weight * jnp.minimum(early * lean, late * (1 - lean + eps))

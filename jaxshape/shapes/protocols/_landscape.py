@@ -1,6 +1,7 @@
 """What a shape shows a selector: held-out loss as a function of L, and nothing of the cone."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -10,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import from_limits
+from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, failed
@@ -109,8 +111,6 @@ class Landscape(NamedTuple):
             L, on both sides. Raise it if `totals` is too rough to tell such values apart.
         benchmark: None, or a mean loss that a good L should beat. Until one has, `Mean` looks
             for it beyond its first range.
-        fitted: None, or a function from `(L, direction)` to each fold's fit at every row, where
-            the search has left that little to do. The default search calls it on an accelerator.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -130,7 +130,21 @@ class Landscape(NamedTuple):
     abreast: bool = False
     resolution: float = 0.025
     benchmark: Float[Array, ""] | None = None
-    fitted: Callable[[Array, Array], Float[Array, "folds n"]] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class TotalsWithFits:
+    """A landscape's `totals`, which on an accelerator can also give the fits that it has scored.
+
+    That spares compiling the solver again, to fit the chosen L. `with_fits` takes `(Ls, direction)`
+    and returns the totals of one block, the status, and the first fold's fit at every row.
+    """
+
+    totals: Callable[[Array, Array, Blocks | None], tuple[Array, Array]]
+    with_fits: Callable[[Array, Array], tuple[Array, Array, Float[Array, "J n"]]]
+
+    def __call__(self, Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
+        return self.totals(Ls, direction, blocks)
 
 
 class Choice(NamedTuple):
@@ -179,6 +193,17 @@ def scored_losses(trial: Trial, y: Array, predictions: Array, test: Array) -> Fl
     if trial.scoring is None:
         return weighted_losses(trial.loss, y, predictions, test)
     return jnp.where(test > 0, trial.scoring.weights * trial.scoring.scores(y - predictions), 0)
+
+
+def totals_of_fits(trial: Trial, fits: Float[Array, "J folds n"]) -> Float[Array, "J 1"]:
+    """The held-out loss of each set of fits, over all the folds."""
+
+    def summed(own: Array) -> Array:
+        return total(
+            over_folds(functools.partial(scored_losses, trial, trial.y), own, trial.test).ravel()
+        )
+
+    return over_folds(summed, fits)[:, None]
 
 
 def in_blocks(rows: T, weights: Float[Array, " n"], blocks: Blocks | None) -> tuple[T, Array]:
