@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxshape._base.dispatch import either
@@ -68,6 +69,24 @@ def map_first(count: Array | None, function: Callable[..., T], *arguments: Any) 
     length, form = len(jax.tree.leaves(arguments)[0]), jax.eval_shape(one, np.int32(0))
     blank = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), form)
     return lax.fori_loop(np.int32(0), count, lambda i, done: with_row(done, i, one(i)), blank)
+
+
+@custom_vmap
+def batched_with(start: T, inputs: PyTree) -> T:
+    """A loop's first state, which `vmap` gives to each member if it batches any of the `inputs`.
+
+    JAX would otherwise batch the loop's body several times, to find which parts of the state vary.
+    It is not differentiated.
+    """
+    return start
+
+
+@batched_with.def_vmap
+def _for_each_member(size: int, is_batched: list[Any], start: T, inputs: PyTree) -> tuple[T, Any]:
+    start = jax.tree.map(
+        lambda a, own: a if own else lax.broadcast(a, (size,)), start, is_batched[0]
+    )
+    return batched_with(start, inputs), jax.tree.map(lambda _: True, start)
 
 
 def with_row(rows: PyTree, index: Array, row: PyTree, axis: int = 0) -> PyTree:

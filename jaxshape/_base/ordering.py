@@ -1,5 +1,6 @@
 """Sorting and searching, several times faster on a CPU than XLA's comparison sort."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -148,6 +149,23 @@ _argsort = by_platform(_radix_argsort, _comparison_argsort)
 def argsort(values: Float[Array, " n"]) -> Int[Array, " n"]:
     """The stable sorting permutation."""
     return _argsort(values)
+
+
+def _order_by_counting(values: Array) -> Array:
+    row = indices(len(values))
+    own, other = values[:, None], values[None]
+    precedes = (other < own) | ((other == own) & (row[None] < row[:, None]))
+    ranks = precedes.sum(axis=1, dtype=jnp.int32)
+    return jnp.where(ranks[None] == row[:, None], row[None], 0).max(axis=1)
+
+
+def argsort_few(values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """`argsort` for up to some hundreds of values. NaN counts as infinite.
+
+    An accelerator compares every pair, which compiles in a tenth of the time of its sort.
+    """
+    values = lax.stop_gradient(jnp.where(jnp.isnan(values), jnp.inf, values))
+    return either(functools.partial(jnp.argsort, dtype=jnp.int32), _order_by_counting, values)
 
 
 def count_below(ordered: Float[Array, " n"], queries: Float[Array, "*q"]) -> Int[Array, "*q"]:

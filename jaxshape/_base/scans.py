@@ -249,7 +249,7 @@ def scan_within_runs(
     work is linear and the number of steps is fixed. Nothing is subtracted.
     """
     n = len(labels)
-    width = min(n, _SCAN_TILE)
+    width = n if n <= _SCAN_TILE * _SCAN_TILE // 2 else _SCAN_TILE
     tiles = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -n % width)])
     tiles = tiles.reshape(*terms.shape[:-1], -1, width)
     own = jnp.pad(labels, (0, -n % width), constant_values=np.iinfo(labels.dtype).max)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxshape._base.floats import divide
+from jaxshape._base.ordering import argsort_few
 from jaxshape._base.scans import following, indices, previous, select, take
 from jaxshape._base.status import worst
 from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
@@ -58,12 +59,12 @@ def refine(
         new = jnp.clip(unit * jnp.sinh(grid), lower, upper)
         new = jnp.where(grid <= floor, lower, jnp.where(grid >= ceiling, upper, new))
         new_losses, status, extras = losses_at(new)
-        Ls, losses = lax.sort_key_val(
-            search.Ls.at[-_POINTS:].set(new), search.losses.at[-_POINTS:].set(new_losses)
-        )
+        tried = search.Ls.at[-_POINTS:].set(new), search.losses.at[-_POINTS:].set(new_losses)
+        order = argsort_few(tried[0])
+        Ls, losses = take(tried, order)
         count = (search.round + 1) * _POINTS
         best, t = jnp.argmin(losses), jnp.arcsinh(Ls / unit)
-        is_best = new == Ls[best]
+        newest = order[best] - (size - _POINTS)
         varies = jnp.any((indices(size) < count) & (losses > losses[best]))
         go_down = (best == 0) & (Ls[best] > lower)
         go_up = (Ls[best] == Ls[count - 1]) & (Ls[best] < upper)
@@ -83,9 +84,7 @@ def refine(
             Ls,
             losses,
             worst(search.status, status),
-            search.kept
-            if blank is None
-            else select(is_best.any(), take(extras, is_best.argmax()), search.kept),
+            select(newest >= 0, take(extras, newest), search.kept),
         )
 
     low = jnp.maximum(jnp.minimum(GRID_LOW, ceiling - span), floor)
@@ -115,6 +114,7 @@ def _fill_in(
     lowest = jnp.minimum(jnp.maximum(from_left, from_right), jnp.minimum(losses, after))
     coarse, beside = width > resolution, (gap == best) | (gap == best - 1)
     rank = jnp.where(coarse, jnp.where(beside, -jnp.inf, lowest), jnp.inf)
-    chosen = jnp.argsort(rank)[np.repeat(np.arange(len(_FILLING)), _FILLING)]
+    chosen = argsort_few(rank)[np.repeat(np.arange(len(_FILLING)), _FILLING)]
     shares = jnp.array([(j + 1) / (m + 1) for m in _FILLING for j in range(m)], t.dtype)
-    return jnp.sort(t[chosen] + shares * width[chosen]), ~jnp.any(coarse & beside)
+    points = t[chosen] + shares * width[chosen]
+    return take(points, argsort_few(points)), ~jnp.any(coarse & beside)

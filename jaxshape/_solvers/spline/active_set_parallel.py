@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from jaxshape._base.mapping import batched_with
 from jaxshape._base.scans import (
     as_words,
     cumsum,
@@ -49,10 +50,13 @@ class Knots(NamedTuple):
 
     def listed(self, rows: Rows) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
         """The number of each row's piece; and the start of each piece, then the end of the rows."""
-        n, row = len(self.first), indices(len(self.first))
-        piece = cumsum(self.first == row) - 1
-        slots = jnp.where(self.first == row, piece, n)
-        return piece, jnp.full(n, rows.count).at[slots].set(row, mode="drop")
+        return _listed(rows, self.first == indices(len(self.first)))
+
+
+def _listed(rows: Rows, chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
+    n, piece = len(chosen), cumsum(chosen) - 1
+    slots = jnp.where(chosen, piece, n)
+    return piece, jnp.full(n, rows.count).at[slots].set(indices(n), mode="drop")
 
 
 class LeastSquares(Protocol):
@@ -72,7 +76,7 @@ class LeastSquares(Protocol):
     def is_unfinished(self, solution: PyTree) -> Bool[Array, ""] | bool:
         """Whether `solve` must go on from this solution, on the same knots."""
 
-    def coefficients(self, knots: Knots, starts: Array, solution: PyTree) -> Float[Array, "n k+1"]:
+    def coefficients(self, starts: Array, solution: PyTree) -> Float[Array, "n k+1"]:
         """The solution, as in `Pieces`, for the pieces with these `starts`."""
 
 
@@ -82,24 +86,25 @@ Solver = Callable[[Rows, Array], LeastSquares]
 def _as_mask(starts: Int[Array, " n"], count: Array) -> Bool[Array, " n"]:
     n = len(starts)
     listed = jnp.where(indices(n) < count, starts, 0)
-    return (indices(n) == 0).at[listed].set(True)
+    return jnp.zeros(n, bool).at[listed].set(True) | (indices(n) == 0)
 
 
-def _as_pieces(rows: Rows, solver: LeastSquares, knots: Knots, solution: PyTree) -> Pieces:
-    piece, starts = knots.listed(rows)
-    return Pieces(starts, solver.coefficients(knots, starts, solution), piece[-1] + 1)
+def _as_pieces(rows: Rows, solver: LeastSquares, chosen: Array, solution: PyTree) -> Pieces:
+    piece, starts = _listed(rows, chosen)
+    return Pieces(starts, solver.coefficients(starts, solution), piece[-1] + 1)
 
 
 def refit(solver_for: Solver, rows: Rows, leading: Array, old: Pieces) -> Pieces:
     """The least squares on the same knots."""
-    solver, knots = solver_for(rows, leading), Knots.of(rows, _as_mask(old.starts, old.count))
+    chosen = _as_mask(old.starts, old.count)
+    solver, knots = solver_for(rows, leading), Knots.of(rows, chosen)
 
     def advance(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         solution = solver.solve(knots, state[1])[0]
         return jnp.asarray(solver.is_unfinished(solution)), solution
 
     solution = lax.while_loop(lambda state: state[0], advance, (jnp.bool_(True), solver.blank()))[1]
-    return _as_pieces(rows, solver, knots, solution)
+    return _as_pieces(rows, solver, chosen, solution)
 
 
 def _of_neighbours(reaches: Float[Array, " n"], knots: Knots, rows: Rows) -> list[Array]:
@@ -188,7 +193,8 @@ def search(
     chosen = _packed(_as_mask(starts, count))
     places = indices(len(chosen))[:, None]
     start = _Search(jnp.int32(0), Progress.start(), chosen, jnp.zeros_like(rows.y), solver.blank())
+    start = batched_with(start, (rows, leading, sign, starts, count, trials))
     # Bounded: past the eager steps, each step that does not wait ends a round, or only drops knots.
     end = lax.while_loop(lambda state: state.progress.unfinished(), advance, start)
-    pieces = _as_pieces(rows, solver, Knots.of(rows, _unpacked(end.chosen, len(row))), end.solution)
+    pieces = _as_pieces(rows, solver, _unpacked(end.chosen, len(row)), end.solution)
     return pieces.cleared(), end.progress.converged

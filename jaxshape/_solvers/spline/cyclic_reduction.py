@@ -7,6 +7,7 @@ equations are formed, so weights of very different sizes cost no accuracy.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -40,6 +41,7 @@ def _middle(left: Terms, right: Terms) -> tuple[Array, Array, Array]:
     return weight, share * left.carry, share * left.onward + right.own_weight / weight * right.own
 
 
+@jax.jit
 def _eliminate(left: Terms, right: Terms) -> Terms:
     """The least sum of two terms over their shared unknown."""
     weight, carry, target = _middle(left, right)
@@ -55,6 +57,7 @@ def _eliminate(left: Terms, right: Terms) -> Terms:
     return select(right.is_absent(), left, select(left.is_absent(), right, both))
 
 
+@jax.jit
 def _restore(left: Terms, right: Terms, before: Array, after: Array) -> Array:
     """The best shared unknown, given those on either side."""
     weight, carry, target = _middle(left, right)

@@ -50,7 +50,12 @@ class _Scatter(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    corners: Array
+    """For each pair of rows, the regression of the last piece that begins in it.
+
+    If both rows begin one, the first piece is a single row, and needs nothing stored.
+    """
+
+    corners: Array  # a bit for each of the two rows
     weight: Array
     lean: Array
     spread: Array
@@ -62,7 +67,7 @@ class BrokenLine:
     """A `LeastSquares`. The knots and the last row are its *corners*.
 
     Its solution has, for each row, the value at the first corner from there on. Every array is by
-    row, so no list of pieces need be made or read.
+    row or by pair of rows, so no list of pieces need be made or read.
     """
 
     def __init__(self, rows: Rows, leading: Float[Array, ""]) -> None:
@@ -85,25 +90,23 @@ class BrokenLine:
         # The terms are formed again, which moves fewer bytes than keeping them would.
         fourths, pairs = lax.optimization_barrier((fourths, pairs))
         values = restored(self._terms_by_row(pairs), fourths)
-        width = gather(self.x, self._next_corner(knots)) - self.x
-        before = previous(knots.first, 0)
-        widths = self.x - gather(self.x, before), width
+
+        before, after = previous(knots.first, 0), self._next_corner(knots)
+        widths = self.x - gather(self.x, before), gather(self.x, after) - self.x
         rises = values - gather(values, before), following(values, 0) - values
         earlier, later = map(divide, rises, widths)
         jumps = later - earlier - self.leading * sum(widths)
         return values, jumps, self._multipliers(knots, values, pairs)
 
-    def coefficients(self, knots: Knots, starts: Array, solution: Array) -> Float[Array, "n 3"]:
-        high = take(self.x, self._next_corner(knots))
-        slopes = divide(following(solution, 0) - solution, high - self.x)
-        slopes -= self.leading * (high - following(self.x, self.x[-1]))
-        own = take((solution, slopes), starts)
-        return jnp.stack([*own, jnp.full_like(high, self.leading)], axis=1)
+    def coefficients(self, starts: Array, solution: Array) -> Float[Array, "n 3"]:
+        stops = jnp.minimum(following(starts, self.rows.count), self.rows.count - 1)
+        (low, start), (high, end) = (take((self.x, solution), a) for a in (starts, stops))
+        slopes = divide(end - start, high - low) - self.leading * (high - take(self.x, starts + 1))
+        return jnp.stack([start, slopes, jnp.full_like(high, self.leading)], axis=1)
 
     def _pairs(self, knots: Knots) -> _Pairs:
-        last, pairs = self.rows.count - 1, indices((len(self.x) + 1) // 2)
         first, end = (jnp.pad(a, (0, len(a) % 2), mode="edge").reshape(-1, 2) for a in knots)
-        row = 2 * pairs[:, None] + indices(2)[None]
+        row, last = indices(first.size).reshape(-1, 2), self.rows.count - 1
         is_corner = (first == row) | (row == last)
         start, stop = jnp.where(is_corner[:, 1], row[:, 1], row[:, 0]), jnp.minimum(end[:, 1], last)
         corners = is_corner[:, 0].astype(jnp.int8) + 2 * is_corner[:, 1].astype(jnp.int8)

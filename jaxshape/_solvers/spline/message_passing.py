@@ -117,9 +117,7 @@ class AnyOrder:
         nothing = jax.tree.map(lambda a: jnp.broadcast_to(a, (tiles, *a.shape)), empty)
         return _Solution(jnp.zeros((n, k + 1), dtype), _Sweeping(jnp.int32(0), (nothing, nothing)))
 
-    def coefficients(
-        self, knots: Knots, starts: Array, solution: _Solution
-    ) -> Float[Array, "n k+1"]:
+    def coefficients(self, starts: Array, solution: _Solution) -> Float[Array, "n k+1"]:
         return solution.coefficients
 
     def is_unfinished(self, solution: _Solution) -> Bool[Array, ""]:

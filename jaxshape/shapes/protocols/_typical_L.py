@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.ordering import count_below
+from jaxshape._base.ordering import argsort_few, count_below
 from jaxshape._base.scans import cumsum, maxima, take
 
 _SAMPLE = 64
@@ -28,7 +28,8 @@ def spreads(
     rows = count_below(rank, (fractions * rank[-1]).astype(jnp.int32) + 1)
 
     def spread(values: Array) -> Array:
-        sample = jnp.sort(take(values, rows))
+        sample = take(values, rows)
+        sample = take(sample, argsort_few(sample))
         inner = sample[-1 - _SAMPLE // 4] - sample[_SAMPLE // 4]
         whole = sum(maxima(jnp.where(used, values, -jnp.inf), jnp.where(used, -values, -jnp.inf)))
         return jnp.where(inner > 0, inner, jnp.where(whole > 0, whole / 2, 1))
