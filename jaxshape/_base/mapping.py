@@ -83,9 +83,10 @@ def batched_with(start: T, inputs: PyTree) -> T:
 
 @batched_with.def_vmap
 def _for_each_member(size: int, is_batched: list[Any], start: T, inputs: PyTree) -> tuple[T, Any]:
-    start = jax.tree.map(
-        lambda a, own: a if own else lax.broadcast(a, (size,)), start, is_batched[0]
-    )
+    def spread(part: Array, has_axis: bool) -> Array:
+        return part if has_axis else lax.broadcast(part, (size,))
+
+    start = jax.tree.map(spread, start, is_batched[0])
     return batched_with(start, inputs), jax.tree.map(lambda _: True, start)
 
 

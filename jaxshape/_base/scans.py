@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,7 +24,11 @@ T = TypeVar("T")
 TILE = 256
 # How many terms an accelerator adds up directly, in a running sum.
 _SCAN_TILE = 16
+# A scan of up to so many terms is one dense sum, which takes fewer kernels.
+_SHORT_SCAN = 128
 _WORD = 32
+# For each place in a word, the bits up to and including it.
+_UP_TO = (np.uint32(2) << np.arange(_WORD, dtype=np.uint32))[None] - np.uint32(1)
 
 
 def indices(n: int) -> Int[Array, " n"]:
@@ -129,12 +134,32 @@ def _serial_cumsum(values: Array) -> Array:
     return totals.arrays.ravel()[:n]
 
 
+def _before_each(combine: Callable[..., Array], values: Int[Array, " m"], empty: int) -> Array:
+    """For an accelerator: the sum, maximum or minimum of `empty` and the earlier values."""
+    if len(values) > _SHORT_SCAN:
+        return lax.optimization_barrier(running(combine, previous(values, empty)))
+    place = indices(len(values))
+    earlier = jnp.where(place[None] < place[:, None], values[None], empty)
+    return lax.optimization_barrier(lax.reduce(earlier, np.int32(empty), combine, (1,)))
+
+
+def _count_by_words(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
+    words = as_words(jnp.pad(flags, (0, -len(flags) % _WORD)).reshape(-1, _WORD))
+    whole, own = (lax.population_count(a).astype(jnp.int32) for a in (words, words & _UP_TO))
+    return (_before_each(lax.add, whole[:, 0], 0)[:, None] + own).ravel()[: len(flags)]
+
+
+def _count_in_turn(flags: Bool[Array, " n"]) -> Int[Array, " n"]:
+    return _serial_cumsum(flags.astype(jnp.int32))
+
+
 _cumsum = by_platform(_serial_cumsum, functools.partial(running, lax.add))
+_count = by_platform(_count_in_turn, _count_by_words)
 
 
 def cumsum(values: Shaped[Array, " n"]) -> Shaped[Array, " n"]:
     """Inclusive running sums (counts, of booleans). Not differentiated."""
-    return _cumsum(values.astype(jnp.int32) if values.dtype == bool else values)
+    return _count(values) if values.dtype == bool else _cumsum(values)
 
 
 def positions(chosen: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, ""]]:
@@ -210,13 +235,11 @@ def run_bounds(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, 
     n = len(starts)
     tiles = jnp.pad(starts, (0, -n % _WORD)).reshape(-1, _WORD)
     words, origins = as_words(tiles), _WORD * indices(len(tiles))[:, None]
-    earlier = lax.cummax(jnp.where(words != 0, origins + highest_bit(words), 0))
-    later = lax.cummin(jnp.where(words != 0, origins + lowest_bit(words), n), reverse=True)
-    earlier, later = lax.optimization_barrier((earlier, later))
-    upto = (np.uint32(2) << np.arange(_WORD, dtype=np.uint32))[None] - np.uint32(1)
-    behind, ahead = words & upto, words & ~upto
-    first = jnp.where(behind != 0, origins + highest_bit(behind), shifted(earlier, 1, 0, axis=0))
-    end = jnp.where(ahead != 0, origins + lowest_bit(ahead), shifted(later, -1, n, axis=0))
+    earlier = _before_each(lax.max, jnp.where(words != 0, origins + highest_bit(words), 0)[:, 0], 0)
+    later = _before_each(lax.min, jnp.where(words != 0, origins + lowest_bit(words), n)[::-1, 0], n)
+    behind, ahead = words & _UP_TO, words & ~_UP_TO
+    first = jnp.where(behind != 0, origins + highest_bit(behind), earlier[:, None])
+    end = jnp.where(ahead != 0, origins + lowest_bit(ahead), later[::-1, None])
     return first.ravel()[:n], end.ravel()[:n] - 1
 
 
@@ -249,7 +272,7 @@ def scan_within_runs(
     work is linear and the number of steps is fixed. Nothing is subtracted.
     """
     n = len(labels)
-    width = n if n <= _SCAN_TILE * _SCAN_TILE // 2 else _SCAN_TILE
+    width = n if n <= _SHORT_SCAN else _SCAN_TILE
     tiles = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(0, -n % width)])
     tiles = tiles.reshape(*terms.shape[:-1], -1, width)
     own = jnp.pad(labels, (0, -n % width), constant_values=np.iinfo(labels.dtype).max)

@@ -58,11 +58,12 @@ def _number_in_turn(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Number
 
 def _number_at_once(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Numbering:
     n = len(level)
-    # A spare slot takes the unused rows.
-    present = jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, level, n)].set(1)[:n]
-    upto = cumsum(present)
-    before = take(upto - present, level)
-    rows = jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, before, n)].set(indices(n))
+    present = jnp.zeros(n, jnp.int32).at[jnp.where(used, level, n)].set(1, mode="drop")
+    upto = cumsum(present > 0)
+    before = take(previous(upto, 0), level)
+    rows = (
+        jnp.zeros(n + 1, jnp.int32).at[jnp.where(used, before, n + 1)].set(indices(n), mode="drop")
+    )
     return _Numbering(before, rows, upto[-1])
 
 

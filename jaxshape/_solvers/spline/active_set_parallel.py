@@ -85,8 +85,8 @@ Solver = Callable[[Rows, Array], LeastSquares]
 
 def _as_mask(starts: Int[Array, " n"], count: Array) -> Bool[Array, " n"]:
     n = len(starts)
-    listed = jnp.where(indices(n) < count, starts, 0)
-    return jnp.zeros(n, bool).at[listed].set(True) | (indices(n) == 0)
+    listed = jnp.where(indices(n) < count, starts, n)
+    return jnp.zeros(n, bool).at[listed].set(True, mode="drop") | (indices(n) == 0)
 
 
 def _as_pieces(rows: Rows, solver: LeastSquares, chosen: Array, solution: PyTree) -> Pieces:
