@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxshape._base.ordering import argsort, count_below
+from jaxshape._base.ordering import argsort, argsort_few, count_below
 
 
 @pytest.mark.parametrize("n", [1, 300, 5000])
@@ -25,6 +25,12 @@ def test_argsort_is_numpys_stable_one(kernel, precision, rng, n):
     ]
     values = np.array(samples, precision)
     assert_array_equal(jax.vmap(argsort)(values), np.argsort(values, kind="stable"))
+
+
+def test_a_few_values_sort_stably_with_nan_as_infinite(kernel, rng):
+    values = rng.choice([-np.inf, -1, -0.0, 0, 0.5, 3, np.inf, np.nan], (20, 37))
+    expected = np.argsort(np.where(np.isnan(values), np.inf, values), kind="stable")
+    assert_array_equal(jax.jit(jax.vmap(argsort_few))(values), expected)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 8])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.padding import padded_size
-from jaxshape._base.scans import Runs, cumsum, scan_within_runs
+from jaxshape._base.scans import Runs, cumsum, run_bounds, scan_within_runs
 
 
 def test_long_float32_sums_keep_their_accuracy(kernel, float32):
@@ -15,6 +15,15 @@ def test_long_float32_sums_keep_their_accuracy(kernel, float32):
     labels = (np.arange(len(terms)) >= 10).astype(np.int32)
     sums = jax.jit(Runs.sums)(Runs(labels), terms)
     assert_allclose(sums[:3], [exact[9], exact[-11], 0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [1, 33, 5000])
+def test_counts_and_bounds_of_runs_agree_with_numpy(kernel, rng, n):
+    flags = rng.random((4, n)) < np.array([[0], [0.002], [0.3], [1]])
+    counts, (first, last) = jax.jit(jax.vmap(lambda own: (cumsum(own), run_bounds(own))))(flags)
+    assert_array_equal(counts, flags.cumsum(axis=1))
+    assert_array_equal(first, [np.searchsorted(own, own) for own in np.asarray(counts)])
+    assert_array_equal(last + 1, [np.searchsorted(own, own, "right") for own in np.asarray(counts)])
 
 
 def test_scaling_by_powers_of_two_is_exact(float32):
@@ -29,7 +38,7 @@ def test_padded_sizes_are_fixed_points_that_hold_their_rows():
         assert n <= tight == padded_size(tight, tight=True) <= max(32, 2 * n)
 
 
-@pytest.mark.parametrize("n", [1, 16, 700])
+@pytest.mark.parametrize("n", [1, 128, 3000])
 def test_scans_within_runs_agree_with_numpy(rng, n):
     @jax.jit
     def scans(terms, labels):

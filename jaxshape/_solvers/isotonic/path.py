@@ -13,7 +13,7 @@ from jaxshape._solvers.isotonic.path_start import Start
 from jaxshape._solvers.isotonic.projection import pool
 
 # From this many points, merges in order of L would miss a CPU's cache at every step.
-_LONG = 1 << 17
+_LONG = 1 << 16
 # Noise pools into blocks of some tens at this fraction of the mean slope between neighbours.
 _FLOOR = 1 / 300
 
