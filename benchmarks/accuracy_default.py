@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxshape as js
-from jaxshape._base.procedure import plain_procedure
+from jaxshape.studies._estimators import fit as plain
 
 SIZES = 100, 500, 2000
 CASES = [
@@ -18,11 +18,6 @@ CASES = [
     *((f"univariate{k}", js.Convex()) for k in (3, 4)),
     *((f"additive{k}", None) for k in range(1, 5)),
 ]
-
-
-def plain(x, y, **options):
-    with plain_procedure(True):
-        return js.fit(x, y, **options)
 
 
 def risks(scenario, shape, n, replications):

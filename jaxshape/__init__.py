@@ -11,6 +11,7 @@ from jaxshape.estimators._prediction_interval import prediction_interval
 from jaxshape.estimators._quantiles import fit_quantiles
 from jaxshape.estimators._result import Fit, Selection, predict
 from jaxshape.interop import _pickles
+from jaxshape.interop._old_pickles import load_old_pickle
 from jaxshape.interop._saving import load, save
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
@@ -36,8 +37,6 @@ from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._shape import Shape, Solution
-
-_pickles.register_old_modules()
 
 __all__ = [
     "Additive",
@@ -84,6 +83,7 @@ __all__ = [
     "fit_path",
     "fit_quantiles",
     "load",
+    "load_old_pickle",
     "plot",
     "predict",
     "prediction_interval",
@@ -92,3 +92,6 @@ __all__ = [
     "scenarios",
     "simulate",
 ]
+
+_pickles.pickle_as_saved()
+_pickles.pickle_by_name(map(globals().get, __all__), __name__)

@@ -18,6 +18,7 @@ import platformdirs
 from jax.sharding import Mesh
 
 from jaxshape import scenarios
+from jaxshape._base.cores import usable_cores
 from jaxshape._base.version import __version__
 from jaxshape.estimators._auto import Auto
 from jaxshape.estimators._density import fit_density
@@ -271,21 +272,17 @@ def _named(makers: dict[str, Callable[..., Any]]) -> Callable[[str], Any]:
     return parse
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _demo(options: argparse.Namespace) -> None:
     # A program that calls `main` may have started JAX already, and then keeps its devices.
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", _cores())
+        jax.config.update("jax_num_cpu_devices", usable_cores())
     run_demo(options.picture)
 
 
 def _start_jax(options: argparse.Namespace) -> Mesh:
     """Set JAX up, before its first use. Each CPU core serves as a device."""
     jax.config.update("jax_enable_x64", options.precision == "float64")
-    jax.config.update("jax_num_cpu_devices", options.devices or _cores())
+    jax.config.update("jax_num_cpu_devices", options.devices or usable_cores())
     if options.distributed:
         join_processes()
     if (options.devices or 0) > jax.local_device_count():
@@ -309,7 +306,7 @@ def _simulate(options: argparse.Namespace) -> None:
         shape = options.shape or Monotone()
         shape = Additive(shape) if scenario.dim and shape.univariate else shape
         name = type(shape).__name__
-        # A checkpoint records these arguments, and those of the first release name no loss.
+        # A checkpoint records these arguments, and one of format 1 names no loss.
         named: Any = {} if loss == Squared() else {"loss": loss}
         estimator = functools.partial(fit, shape=shape, select=options.select, **named)
     study = simulate(

@@ -7,9 +7,10 @@ import os
 
 import jax
 
+from jaxshape._base.cores import usable_cores
 from jaxshape._base.dispatch import parallel_kernels, target
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+CORES = usable_cores()
 
 
 def processes(count):

@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 
-# The newest that can be read. A file is marked with the earliest format that can hold it.
-FORMAT_VERSION = 2
+from jaxshape._base.version import __version__
+
+# The format that is written. Every earlier one is read too.
+FORMAT_VERSION = 3
 _HEADER = "jaxshape.json"
 _SIGNATURE, _NAME_OFFSET = b"PK\x03\x04", 30
 
@@ -28,12 +30,23 @@ class DamagedFileError(ValueError):
         super().__init__(f"{path} is truncated or damaged ({cause}). Restore it from a copy.")
 
 
-def write_archive(
-    path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], version: int = 1
-) -> None:
+def stamp() -> dict[str, Any]:
+    """The part of a header that says what wrote it."""
+    return {"version": FORMAT_VERSION, "written_by": __version__}
+
+
+def check_format(header: Mapping[str, Any], source: object) -> None:
+    if header["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} is in format {header['version']}, from a newer jaxshape. This one reads up "
+            f"to format {FORMAT_VERSION}: upgrade it."
+        )
+
+
+def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     """Replace `path` all at once. After a failure or a kill it holds what it held before."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    text = json.dumps({"version": version, "arrays": list(arrays), **header})
+    text = json.dumps({**stamp(), "arrays": list(arrays), **header})
     try:
         with open(draft, "xb") as file:
             with zipfile.ZipFile(file, "w") as archive:
@@ -74,11 +87,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise
     except Exception as error:  # Between them, zipfile, json and NumPy raise a dozen kinds.
         raise DamagedFileError(path, error) from error
-    if newer:
-        raise ValueError(
-            f"{path} is in format {header['version']}, from a newer jaxshape. This one reads up to "
-            f"format {FORMAT_VERSION}: upgrade it."
-        )
+    check_format(header, path)
     return header, arrays
 
 

@@ -1,12 +1,16 @@
 """Factors and ordered categories, read as their places among their levels."""
 
+import datetime
 import numbers
 import re
 from typing import Any
 
 import jax.numpy as jnp
+import narwhals.stable.v2 as nw
 import numpy as np
 from jaxtyping import Array
+
+from jaxshape._base.frames import as_objects, as_series, type_of
 
 # A level as a fit remembers it: a number as a float, and anything else by its text.
 Level = float | str
@@ -28,29 +32,44 @@ def is_missing(item: Any) -> bool:
     return isinstance(item, float | np.floating) and bool(np.isnan(item))
 
 
+def is_category(column: Any) -> bool:
+    return type_of(column) in (nw.Categorical, nw.Enum)
+
+
 def is_ordered(column: Any) -> bool:
-    dtype = getattr(column, "dtype", None)
-    return type(dtype).__name__ == "Enum" or bool(getattr(dtype, "ordered", False))
+    series = as_series(column)
+    return series is not None and nw.is_ordered_categorical(series)
+
+
+def is_boolean(column: Any) -> bool:
+    return type_of(column) == nw.Boolean or getattr(column, "dtype", None) is np.dtype(bool)
+
+
+def _declared(column: Any) -> list[Any] | None:
+    """A category's levels in its own order, if it has one. A Polars Categorical does not."""
+    series = as_series(column)
+    if series is None or not is_category(column):
+        return None
+    if series.implementation.is_polars() and series.dtype != nw.Enum:
+        return None
+    return series.cat.get_categories().to_list()
 
 
 def ordered_levels(column: Any) -> Levels | None:
-    """The levels of an ordered pandas category or a Polars Enum, unless its values can serve.
+    """The levels of an ordered category, unless its values can serve.
 
     Rising numbers or dates, such as doses, are in order as they are, and keep their spacing.
     """
-    if not is_ordered(column):
+    if not is_ordered(column) or (declared := _declared(column)) is None:
         return None
-    categories = column.dtype.categories
-    levels = tuple(map(_level, categories))
-    measured = all(isinstance(level, float) for level in levels) or (
-        getattr(categories.dtype, "kind", None) in ("M", "m")
-    )
-    return None if measured and list(categories) == sorted(categories) else levels
+    measures = numbers.Real | np.bool_ | datetime.date | datetime.timedelta
+    measured = all(isinstance(level, measures) for level in declared)
+    return None if measured and declared == sorted(declared) else tuple(map(_level, declared))
 
 
 def places(name: str, column: Any, levels: Levels) -> np.ndarray:
     """Each entry's place among the levels, or NaN if it is missing. Any other entry is an error."""
-    entries = _entries(column)
+    entries = as_objects(column)
     place_of = {level: float(place) for place, level in enumerate(levels)}
 
     def place(item: Any) -> float:
@@ -79,41 +98,23 @@ def traced_places(name: str, column: Array, levels: Levels, other: float) -> Arr
     return jnp.where(matches.any(axis=-1), jnp.argmax(matches, axis=-1).astype(float), unmatched)
 
 
-def _entries(column: Any) -> np.ndarray:
-    polars = hasattr(column, "to_list") and not hasattr(column, "tolist")
-    return np.asarray(column.to_list() if polars else column, object)
-
-
-def is_category(column: Any) -> bool:
-    """Whether this is a pandas category, or a Polars Categorical or Enum."""
-    return type(getattr(column, "dtype", None)).__name__ in (
-        "CategoricalDtype",
-        "Categorical",
-        "Enum",
-    )
-
-
-def is_boolean(column: Any) -> bool:
-    return str(getattr(column, "dtype", "")).lower() in ("bool", "boolean")
-
-
 def holds_text(column: Any) -> bool:
-    dtype = getattr(column, "dtype", None)
-    if hasattr(dtype, "is_numeric"):  # Polars
-        return type(dtype).__name__ in ("String", "Categorical", "Enum")
-    if getattr(dtype, "kind", "O") not in "OUST":
+    if (dtype := type_of(column)) is None:
+        if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUST":
+            return False
+    elif dtype.is_numeric() or dtype.is_temporal() or dtype == nw.Boolean:
         return False
     try:
-        return any(isinstance(item, str | bytes) for item in _entries(column).flat)
+        return any(isinstance(item, str | bytes) for item in as_objects(column).flat)
     except ValueError:  # It is ragged, which the reading of numbers reports.
         return False
 
 
 def factor_levels(column: Any) -> Levels:
-    """The levels that occur: in a pandas category's or an Enum's own order, or else sorted."""
-    found = {_level(item) for item in set(_entries(column).flat) if not is_missing(item)}
-    if type(getattr(column, "dtype", None)).__name__ in ("CategoricalDtype", "Enum"):
-        return tuple(level for level in map(_level, column.dtype.categories) if level in found)
+    """The levels that occur: in a category's own order, or else sorted."""
+    found = {_level(item) for item in set(as_objects(column).flat) if not is_missing(item)}
+    if (declared := _declared(column)) is not None:
+        return tuple(level for level in map(_level, declared) if level in found)
     return tuple(sorted(found, key=lambda level: (isinstance(level, str), level)))
 
 
@@ -127,7 +128,7 @@ def seem_measured(levels: Levels) -> bool:
 
 def codes(column: Any, levels: Levels) -> np.ndarray:
     """Each entry's place among a factor's levels: NaN if it is missing, -1 if it is no level."""
-    entries, place_of = _entries(column), {level: place for place, level in enumerate(levels)}
+    entries, place_of = as_objects(column), {level: place for place, level in enumerate(levels)}
     code_of = {
         item: place_of.get(_level(item), -1) for item in set(entries.flat) if not is_missing(item)
     }

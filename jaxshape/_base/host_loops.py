@@ -5,7 +5,6 @@
 
 import functools
 import itertools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -13,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
+
+from jaxshape._base.cores import usable_cores
 
 # A part of a computation, from a list of arrays to a list of arrays.
 Step = Callable[[Sequence[Any]], Sequence[Any]]
@@ -170,5 +171,5 @@ def _side_by_side(step: Step, calls: list[list[Any]]) -> list[Sequence[Any]]:
         with jax.enable_x64(wide), jax.default_device(device):
             return jax.block_until_ready(step(arrays))
 
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
+    with ThreadPoolExecutor(usable_cores()) as threads:
         return list(threads.map(finish, calls))

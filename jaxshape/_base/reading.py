@@ -26,6 +26,7 @@ from jaxshape._base.categories import (
     places,
     seem_measured,
 )
+from jaxshape._base.frames import as_numpy, as_objects, as_series, columns_of
 from jaxshape._base.warning import warn
 
 Kind = Literal["number", "date", "duration", "factor", "boolean"]
@@ -55,16 +56,6 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def is_frame(value: Any) -> bool:
-    """Whether `value` is a pandas or Polars frame. Neither is imported to find out."""
-    return hasattr(value, "columns") and hasattr(value, "dtypes")
-
-
-def collected(value: Any) -> Any:
-    """The frame that a Polars LazyFrame stands for; any other value as it is."""
-    return value.collect() if type(value).__name__ == "LazyFrame" else value
-
-
 def read_table(
     name: str, value: Any, *, ordered: bool = False, wanted: Wanted | None = None
 ) -> Table:
@@ -73,11 +64,10 @@ def read_table(
     With `ordered`, an ordered category is read in its own order. With `wanted`, there may be
     factors, each of which is read as its place among its levels.
     """
-    value = collected(value)
-    if is_frame(value):
-        return _read_columns(name, value, list(value.columns), ordered, wanted)
+    if (columns := columns_of(value)) is not None:
+        return _read_columns(name, columns, ordered, wanted)
     if isinstance(value, Mapping) and all(np.ndim(column) == 1 for column in value.values()):
-        return _read_columns(name, value, list(value), ordered, wanted)
+        return _read_columns(name, list(value.items()), ordered, wanted)
     if isinstance(value, list | tuple) and _holds_tracer(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
@@ -128,7 +118,7 @@ def _read_factors(name: str, value: Any, names: tuple[str | None], wanted: Wante
     category = is_category(value)
     if not (category or holds_text(value)):
         return None
-    if not category and np.ndim(entries := np.asarray(value, object)) != 1:
+    if not category and np.ndim(entries := as_objects(value)) != 1:
         if entries.ndim != 2:
             return None
         each = [(f"{name}[:, {j}]", column, None) for j, column in enumerate(entries.T)]
@@ -148,15 +138,15 @@ def _read_factors(name: str, value: Any, names: tuple[str | None], wanted: Wante
 
 
 def _read_columns(
-    name: str, table: Any, labels: list[Any], ordered: bool, wanted: Wanted | None
+    name: str, columns: list[tuple[Any, Any]], ordered: bool, wanted: Wanted | None
 ) -> Table:
-    names = tuple(str(label) for label in labels)
+    names = tuple(str(label) for label, _ in columns)
     if not names:
         raise ValueError(f"{name} is empty: it has no columns.")
     if len(set(names)) < len(names):
         twice = next(label for label in names if names.count(label) > 1)
         raise ValueError(f"{name} has more than one column named {twice!r}. Rename or drop one.")
-    each = [(f"{name}[{k!r}]", table[k], own) for k, own in zip(labels, names, strict=True)]
+    each = [(f"{name}[{label!r}]", column, str(label)) for label, column in columns]
     return _stacked(name, each, ordered, wanted)
 
 
@@ -182,13 +172,11 @@ def _stacked(
 
 
 def _zone(dates: Any) -> str | None:
-    dtype: Any = getattr(dates, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind == "M":
+    if (series := as_series(dates)) is not None:
+        dates = series.drop_nulls().head(1).to_native()
+    elif isinstance(dates, np.ndarray) and dates.dtype.kind == "M":
         return None
-    if hasattr(dtype, "time_zone"):
-        return dtype.time_zone
-    items = dates if hasattr(dates, "__len__") and np.ndim(dates) else [dates]
-    first = next((item for item in items if not is_missing(item)), None)
+    first = next((item for item in as_objects(dates).flat if not is_missing(item)), None)
     if getattr(first, "tzinfo", None) is None:
         return None
     assert first is not None
@@ -197,13 +185,8 @@ def _zone(dates: Any) -> str | None:
 
 
 def _as_numpy(name: str, value: Any) -> np.ndarray:
-    dtype: Any = getattr(value, "dtype", None)
-    if getattr(dtype, "tz", None) is not None:
-        return np.asarray(value.to_numpy(dtype=f"datetime64[{dtype.unit}]"))
-    if type(dtype).__name__ in ("Int128", "UInt128"):
-        value = value.cast(float)  # NumPy has no such type.
     try:
-        return np.asarray(value)
+        return as_numpy(value)
     except ValueError as error:
         raise ValueError(
             f"{name} is ragged: its rows differ in length. Pad the short ones, with weight zero."

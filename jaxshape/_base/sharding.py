@@ -234,8 +234,12 @@ def _run(*arrays: Array, program: Any, **_: Any) -> Sequence[Array]:
 
 
 def _batch(
-    arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat, levels: Levels, **_: Any
-) -> tuple[Sequence[Array], list[int]]:
+    _: Any, arrays: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> tuple[Sequence[Array], list[int | None]]:
+    if all(k is None for k in axes):
+        results = _members.bind(*arrays, **params)
+        return results, [None] * len(results)
+    function, levels = params["function"], params["levels"]
     moved = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
     results = _bind(function, (tuple(k is not None for k in axes), *levels), moved)
     return results, [0] * len(results)
@@ -315,6 +319,6 @@ _members.multiple_results = True
 _members.def_impl(lambda *arrays, **params: jax.jit(functools.partial(_run, **params))(*arrays))
 _members.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 mlir.register_lowering(_members, mlir.lower_fun(_run, multiple_results=True))
-batching.primitive_batchers[_members] = _batch
+batching.fancy_primitive_batchers[_members] = _batch
 ad.primitive_jvps[_members] = _jvp
 ad.primitive_transposes[_members] = _transpose

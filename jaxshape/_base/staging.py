@@ -12,7 +12,6 @@ tracing goes on. A stage is compiled once for each type of its arguments, whiche
 import contextlib
 import dataclasses
 import functools
-import os
 import threading
 import warnings
 import weakref
@@ -26,6 +25,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._base.compiler_options import FEW_ROWS, quick_options, wide_options
+from jaxshape._base.cores import usable_cores
 from jaxshape._base.deferred import tracing_context
 from jaxshape._base.dispatch import target, value_only
 from jaxshape._base.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
@@ -86,7 +86,7 @@ class _Workshop:
 
 
 def _cut_now(jaxpr: ClosedJaxpr, *, small: bool) -> Step:
-    with ThreadPoolExecutor(os.cpu_count()) as threads:
+    with ThreadPoolExecutor(usable_cores()) as threads:
         return cut(jaxpr, _Workshop(threads, small).begin)
 
 
@@ -207,7 +207,7 @@ def in_stages(
     def plan_for(*args: Any) -> _Plan | None:
         small = _is_small(args)
         try:
-            with ThreadPoolExecutor(os.cpu_count()) as threads:
+            with ThreadPoolExecutor(usable_cores()) as threads:
                 workshop = _Workshop(threads, small)
                 with (
                     _using(workshop),

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 5
     BAD_WEIGHTS = 6
     OUT_OF_RANGE = 7
+    NOT_RUN = 8
 
     @property
     def message(self) -> str:
@@ -77,6 +78,7 @@ _MESSAGES = {
         "Poisson y >= 0 with a positive exposure. A level lies between 0 and 1, and a threshold is "
         "positive."
     ),
+    Status.NOT_RUN: "The study stopped before this replication. Resume it with js.simulate.",
 }
 
 

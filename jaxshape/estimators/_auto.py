@@ -16,7 +16,6 @@ from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_columns, over_folds, with_row
 from jaxshape._base.ordering import count_below
 from jaxshape._base.padding import padded_size
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices, take
 from jaxshape._base.staging import minor_stage
@@ -125,12 +124,12 @@ class Auto(SelfTuning):
     def tune(self, rows: Rows, key: PRNGKeyArray) -> tuple[Solution, Choice]:
         x, y, used = rows.x.T, rows.y, rows.weights > 0
         axes = over_columns(lambda column: sort_column(column, used), x)
-        order = axes.order[0] if len(x) == 1 and not plain_procedure.value else None
+        order = axes.order[0] if len(x) == 1 else None
         streams = jnp.arange(self.repeats, dtype=jnp.uint32)
         samples = draw_samples(rows.weights, key, streams, rows.loss, order)
         samples = samples._replace(scoring=rows.scoring)
         terms, stacks = self._backfit(axes, x, y, samples)
-        if len(x) > 1 and max(self.orders) > 1 and not plain_procedure.value:
+        if len(x) > 1 and max(self.orders) > 1:
             terms, share = toward_the_line(terms, x, y, samples)
             stacks = stacks._replace(
                 weights=(1 - share) * stacks.weights + share * self._line(),
@@ -155,7 +154,7 @@ class Auto(SelfTuning):
         )
         loss = samples.scores(samples.held_out(errors))
         choice = Choice(L, direction, loss, mixture.L, losses, worst(stacks.status))
-        bent = jnp.array(max(self.orders) > 1 and not plain_procedure.value)
+        bent = jnp.array(max(self.orders) > 1)
         curve = AutoCurve(jnp.sum(samples.weights * y), curves, mixture, bent)
         return Solution(curve), choice
 

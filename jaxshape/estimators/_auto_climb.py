@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
 from jaxshape._base.mapping import over_folds
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._base.staging import stage
 from jaxshape._solvers.ties import Points
@@ -104,7 +103,7 @@ def climb(
     direction: Array,
 ) -> Found:
     """Each fit at every row. Those of unneeded samples, and of values left out, mean nothing."""
-    raised = route.Ls if plain_procedure.value else jnp.maximum(route.Ls, _RAISE * route.Ls)
+    raised = jnp.maximum(route.Ls, _RAISE * route.Ls)
     Ls = jnp.stack([route.Ls] * (len(targets) - 1) + [raised])
     each = _Sample(needed, column.points, column.cells, column.means, targets, samples.train, Ls)
     one = functools.partial(_climb_one, shape, column, samples, route, direction)

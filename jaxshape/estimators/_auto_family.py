@@ -20,13 +20,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices
 from jaxshape._base.staging import stage
 from jaxshape.estimators._auto_climb import Column, Found, Pace, Route, climb, left_out
 from jaxshape.estimators._auto_samples import Samples
 from jaxshape.shapes._univariate import OnPoints
-from jaxshape.shapes.protocols._landscape import as_good_as_best
 from jaxshape.shapes.protocols._typical_L import typical_L
 
 # A family's members: a polynomial, and then its two means over L.
@@ -89,10 +87,9 @@ def family(
         found = climb(shape, pace, column, targets, samples, needed, this.route, direction)
         return _conclude(this, scale, found, targets, samples, needed, direction)
 
-    first = samples.of_first(samples.pairs if plain_procedure.value else _COARSE_PAIRS)
+    first = samples.of_first(_COARSE_PAIRS)
     grid = step * (indices(_CANDIDATES).astype(own.dtype) - 2)
     limit = 1 + jnp.maximum(_OVERFIT_SHARE, 2 * _OVERFIT_ROWS / samples.count.astype(own.dtype))
-    limit += np.inf if plain_procedure.value else 0
     start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit, jnp.int32(_CANDIDATES))
     rounds = lax.scan(search, start, jnp.array([first, np.ones_like(first)]))[1]
     return jax.tree.map(lambda a: a[-1], rounds)
@@ -116,11 +113,8 @@ def _concluded(
         scores = jnp.where(unused, np.inf, samples.scores(errors))
         losses = losses.min() + (scores - scores.min())
     noise, rows = losses / scale.spread**2, samples.count.astype(losses.dtype)
-    if plain_procedure.value:
-        (best, shares), margin = _about_the_best(losses), this.route.margin
-    else:
-        best, shares = _by_likelihood(noise, rows, this.grid / scale.step)
-        margin = _margin(scale, noise[best] / rows, this.grid[best])
+    best, shares = _by_likelihood(noise, rows, this.grid / scale.step)
+    margin = _margin(scale, noise[best] / rows, this.grid[best])
     offsets, count = _fine_grid(scale.order)
     used, members = shares > 0, len(shares)
     grid = this.grid[best] + scale.step * offsets
@@ -140,8 +134,6 @@ _conclude = stage(_concluded, early=False)
 def _fine_grid(order: Array) -> tuple[Float[Array, " J"], Int[Array, ""]]:
     """Offsets from the best coarse value, in coarse steps; and how many of them are fitted."""
     places = indices(_CANDIDATES).astype(order.dtype)
-    if plain_procedure.value:
-        return places / (_CANDIDATES // 2) - 1, jnp.int32(_CANDIDATES)
     # Going down sheds knots, which is quicker than finding them. From order 3 on a fit is slow,
     # and changes so little with L that the two ends add nothing.
     count = jnp.where(order > 2, 4, 6).astype(jnp.int32)
@@ -160,13 +152,6 @@ def _by_likelihood(
     shares = jnp.exp(logs - logs.max(axis=1, keepdims=True))
     shares = jnp.maximum(shares - _NEGLIGIBLE, 0)
     return jnp.argmax(logs[0]), shares / shares.sum(axis=1, keepdims=True)
-
-
-def _about_the_best(losses: Float[Array, " J"]) -> tuple[Int[Array, ""], Float[Array, "3 J"]]:
-    """The first release's members, for its checkpoints: the best candidate and one on each side."""
-    best = jnp.argmax(as_good_as_best(losses))
-    kept = jnp.clip(best + jnp.array([-2, 0, 2]), 0, _CANDIDATES - 1)
-    return best, jax.nn.one_hot(kept, _CANDIDATES, dtype=losses.dtype)
 
 
 def _margin(scale: _Scale, noise: Array, place: Array) -> Float[Array, ""]:

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.dispatch import either, unless_on_tpu
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_directions, over_folds
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.staging import minor_stage, seldom
 from jaxshape._base.status import worst
 from jaxshape._solvers.ties import Axis, Points
@@ -65,7 +64,7 @@ def stack_column(
         # The highest order takes longest to compile, so it starts first.
         return {k: _families(k, column, targets, samples) for k in reversed(among)}
 
-    if plain_procedure.value or orders[0] not in SMOOTH_ORDERS:
+    if orders[0] not in SMOOTH_ORDERS:
         return _stacked(families_of(orders), None, {}, column, targets, samples)
     smooth = smooth_fits(tuple(k for k in orders if k in SMOOTH_ORDERS), column, targets, samples)
     if not (steps and splines):
@@ -161,11 +160,9 @@ def _stacked(
     members = _listed(families, fitted, column, targets, samples)
     errors = lax.stop_gradient(samples.held_out(targets - members.fits))
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
-    charges = jnp.zeros(len(errors), errors.dtype)
-    if not plain_procedure.value:
-        noise = samples.mean_loss(errors).min() / samples.count.astype(errors.dtype)
-        charges = jnp.where(has_steps, _PRICE_OF_STEPS * noise, 0)
-        charges += _PRICE_OF_VARIANCE * samples.variance(members.fits)
+    noise = samples.mean_loss(errors).min() / samples.count.astype(errors.dtype)
+    charges = jnp.where(has_steps, _PRICE_OF_STEPS * noise, 0)
+    charges += _PRICE_OF_VARIANCE * samples.variance(members.fits)
     weights, status = stack(errors, *lax.stop_gradient((samples.weights, samples.count, charges)))
     fits, optimism = jnp.sum(weights[:, None, None] * members.fits, axis=0), 0 * errors[0]
     statuses = jnp.append(jnp.where(weights > 0, members.status, 0), status)
@@ -189,9 +186,8 @@ def _listed(
     samples: Samples,
 ) -> Members:
     """All the members, by order and direction. A family that was not `fitted` is its polynomial."""
-    if not plain_procedure.value:
-        fits = polynomials(max(families), column, targets, samples)
-        families = {k: _led_by(fits[k - 1], own, fitted.get(k)) for k, own in families.items()}
+    fits = polynomials(max(families), column, targets, samples)
+    families = {k: _led_by(fits[k - 1], own, fitted.get(k)) for k, own in families.items()}
     return jax.tree.map(
         lambda *a: jnp.concatenate(a).reshape(-1, *a[0].shape[2:]),
         *(families[k] for k in sorted(families)),

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import indices, take
 from jaxshape._base.staging import minor_stage
 from jaxshape.losses._loss import Loss
@@ -67,8 +66,6 @@ class Samples(NamedTuple):
 
     def trust(self, errors: Float[Array, "samples n"]) -> Float[Array, ""]:
         """How far the halves can stand in for all the rows, from 0 to 1."""
-        if plain_procedure.value:
-            return jnp.ones((), errors.dtype)
         own = jnp.where(self.train, errors, 0)[:-1].sum(axis=0) / self.pairs
         share = divide(self.mean_loss(own), self.mean_loss(self.held_out(errors)))
         return lax.stop_gradient(jnp.clip((share - _RESOLVED[0]) / np.ptp(_RESOLVED).item(), 0, 1))

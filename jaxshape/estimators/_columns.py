@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from narwhals.dependencies import is_pandas_series
 
 from jaxshape._base.categories import Levels, codes, places, traced_places
-from jaxshape._base.reading import Kind, Numbers, collected, is_frame, is_traced, read_table
+from jaxshape._base.frames import as_objects, collected, columns_of
+from jaxshape._base.reading import Kind, Numbers, is_traced, read_table
 
 _PLURALS = {"number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans"}
 
@@ -46,16 +48,13 @@ def by_name(
     A Series goes by position unless some label of it is a column's name. With `partly`, a
     column that has no part gets None.
     """
-    if is_frame(value):
-        labels = list(value.columns)
-    elif isinstance(value, Mapping):
-        labels = list(value)
-    elif hasattr(value, "iloc") and hasattr(value, "index"):
+    parts = list(value.items()) if isinstance(value, Mapping) else columns_of(value)
+    if is_pandas_series(value):
         # The labels 0, 1, ... of one column's values are not the name of a column called 0.
-        labels = [label for label in value.index if len(names) > 1 or isinstance(label, str)]
-        if not any(str(label) in names for label in labels):
+        parts = [part for part in value.items() if len(names) > 1 or isinstance(part[0], str)]
+        if not any(str(label) in names for label, _ in parts):
             return None
-    else:
+    if parts is None:
         return None
     if None in names:
         if isinstance(value, Mapping):
@@ -64,7 +63,7 @@ def by_name(
                 "Give its values in order, or fit to a frame."
             )
         return None
-    texts = [str(label) for label in labels]
+    texts = [str(label) for label, _ in parts]
     if not partly and (missing := [name for name in names if name not in texts]):
         what = "the column" + "s" * (len(missing) > 1)
         raise ValueError(
@@ -72,14 +71,14 @@ def by_name(
         )
     if twice := [name for name in names if texts.count(str(name)) > 1]:
         raise ValueError(f"{argument} has more than one {twice[0]!r}. Rename or drop one.")
-    return [value[labels[texts.index(name)]] if name in texts else None for name in map(str, names)]
+    return [parts[texts.index(name)][1] if name in texts else None for name in map(str, names)]
 
 
 def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tuple[int, ...]]:
     """New points as a list, in the columns of the fitted data; and the shape they came in."""
     x, width = collected(x), len(columns.names)
     parts = by_name("x", x, columns.names)
-    if parts is None and not is_frame(x) and not any(columns.levels or ()):
+    if parts is None and columns_of(x) is None and not any(columns.levels or ()):
         table = read_table("x", x)
         for column in range(width):
             _check_kind(table.kinds[0], table.values, columns, column)
@@ -107,10 +106,10 @@ def _form(shape: tuple[int, ...], width: int, frame: bool = False) -> tuple[int,
 
 
 def _by_position(x: Any, width: int) -> list[Any]:
-    if is_frame(x):
+    if (columns := columns_of(x)) is not None:
         _form(x.shape, width, frame=True)
-        return [x[label] for label in x.columns]
-    array = jnp.asarray(x) if is_traced(x) else np.asarray(x, object)
+        return [column for _, column in columns]
+    array = jnp.asarray(x) if is_traced(x) else as_objects(x)
     array = array.reshape(*_form(array.shape, width), width)
     return [array[..., column] for column in range(width)]
 

@@ -11,7 +11,6 @@ import jax
 from jaxshape._base.checks import check_flag
 from jaxshape._base.padding import padded_size
 from jaxshape._base.placement import is_eager, on_host_if_small
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.progress import counting_steps
 from jaxshape._base.reading import is_traced
 from jaxshape._base.status import report
@@ -128,9 +127,19 @@ def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:
 
 
 def fit_data(
-    data: Data, shape: Shape, L: Any, select: Selector, split: Any, refit: bool, key: Any
+    data: Data,
+    shape: Shape,
+    L: Any,
+    select: Selector,
+    split: Any,
+    refit: bool,
+    key: Any,
+    choosing: Choosing | None = None,
 ) -> Fit:
-    """`fit`, for rows that have been read. It leaves a bad status to its caller."""
+    """`fit`, for rows that have been read. It leaves a bad status to its caller.
+
+    With `choosing`, that alone says what follows the choice of L, and no splits are averaged.
+    """
     check_selector(select)
     check_flag("refit", refit)
     check_own_choice(
@@ -150,7 +159,7 @@ def fit_data(
     Ls, known = read_L(0 if L is None and default and roles == {"none"} else L, shape, data.columns)
     if data.loss is not None:
         Ls, known, select = undifferentiated((Ls, known, select))
-    averaged = default and is_sum_of_curves(shape) and not plain_procedure.value
+    averaged = default and is_sum_of_curves(shape) and choosing is None
     # A lone cone is solved exactly under any loss, and so is a sum of them unless it is averaged.
     exact = data.loss is not None and _is_cone(shape, roles)
     exact &= Ls is not None or shape.univariate or not averaged
@@ -167,7 +176,7 @@ def fit_data(
     if Ls is not None:
         return run(fit_at, Ls)
     split = read_split(split, shape, data, size)
-    choosing = Choosing.guarded(shape, select, data.x.shape[1], bool(refit), stated)
+    choosing = choosing or Choosing.guarded(shape, select, data.x.shape[1], bool(refit), stated)
     if exact:
         split = Halves() if default else split
         return run(

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool
 from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_directions, over_folds
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
 from jaxshape._base.scans import select as either_of
@@ -82,7 +81,7 @@ class Choosing:
         cls, shape: Shape, select: Selector, columns: int, refit: bool, stated: bool
     ) -> Self:
         """With the safeguards for a call, which are fewer if it has `stated` its split."""
-        if plain_procedure.value or not isinstance(loss_of(shape), Squared):
+        if not isinstance(loss_of(shape), Squared):
             return cls(refit)
         # A stated split keeps a curve's L unless the fit is absurd, as its gaps can be mended
         # without changing it. A selector of the user's own has the last word.

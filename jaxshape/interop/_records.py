@@ -1,11 +1,13 @@
 """Results as a JSON tree that points at arrays, and back. Only the classes named here are built."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxshape._base.reading import is_traced
 from jaxshape._base.units import Unit
 from jaxshape._solvers.constrained.penalised_spline import Prior, Quadratics
 from jaxshape._solvers.qp.supporting_planes import Planes
@@ -30,27 +32,38 @@ from jaxshape.shapes._log_lipschitz import Exponentials, LogLipschitz
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
 from jaxshape.shapes._multi_convex import MultiConvex, PlanesCurve
 from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing
-from jaxshape.shapes.additive._additive import Additive, SumCurve
+from jaxshape.shapes.additive._additive import Additive, ByName, SumCurve
+from jaxshape.shapes.additive._as_given import Rescaled
 from jaxshape.shapes.additive._multi_index import IndexCurve, IndexMap, MultiIndex
 from jaxshape.shapes.constrained._curve import ConstrainedCurve, Tuning
 from jaxshape.shapes.constrained._shape import Constrained
 
 # These names, and their classes' field names, are the file format. A class may move, and may gain
 # a field that has a default. Any other change needs a new format version and a migration.
-_CLASSES: dict[str, type] = {
+RECORDS: dict[str, type] = {
     "Additive": Additive,
     "Auto": Auto,
     "AutoCurve": AutoCurve,
+    "ByName": ByName,
+    "Categorical": Categorical,
     "Columns": Columns,
+    "Constrained": Constrained,
+    "ConstrainedCurve": ConstrainedCurve,
     "Convex": Convex,
     "CoordinateMonotone": CoordinateMonotone,
+    "CurveWithMissing": CurveWithMissing,
     "Density": Density,
     "Exponentials": Exponentials,
+    "FactorCurve": FactorCurve,
     "Fit": Fit,
+    "Huber": Huber,
     "IndexCurve": IndexCurve,
     "IndexMap": IndexMap,
     "KMonotone": KMonotone,
+    "LineCurve": LineCurve,
+    "Linear": Linear,
     "LogLipschitz": LogLipschitz,
+    "Logistic": Logistic,
     "Mixture": Mixture,
     "Monotone": Monotone,
     "MonotoneCurve": MonotoneCurve,
@@ -59,35 +72,22 @@ _CLASSES: dict[str, type] = {
     "Pieces": Pieces,
     "Planes": Planes,
     "PlanesCurve": PlanesCurve,
-    "Selection": Selection,
-    "Spline": Spline,
-    "Study": Study,
-    "SumCurve": SumCurve,
-    "Surface": Surface,
-    "Unit": Unit,
-}
-# Format 2 is format 1 with these.
-_SINCE_FORMAT_2: dict[str, type] = {
-    "Categorical": Categorical,
-    "Constrained": Constrained,
-    "ConstrainedCurve": ConstrainedCurve,
-    "CurveWithMissing": CurveWithMissing,
-    "FactorCurve": FactorCurve,
-    "Huber": Huber,
-    "LineCurve": LineCurve,
-    "Linear": Linear,
-    "Logistic": Logistic,
     "Poisson": Poisson,
     "Prior": Prior,
     "Quadratics": Quadratics,
     "Quantile": Quantile,
+    "Rescaled": Rescaled,
+    "Selection": Selection,
+    "Spline": Spline,
+    "Squared": Squared,
+    "Study": Study,
+    "SumCurve": SumCurve,
+    "Surface": Surface,
     "Tuning": Tuning,
+    "Unit": Unit,
     "WithMissing": WithMissing,
 }
-# A fit under squared error leaves these fields out, and so needs no later format for them.
-_OF_OTHER_LOSSES = "loss", "limits", "peers", "rank"
-_CLASSES |= _SINCE_FORMAT_2
-_NAMES = {cls: name for name, cls in _CLASSES.items()}
+_NAMES = {cls: name for name, cls in RECORDS.items()}
 
 
 def _fields(cls: Any) -> dict[str, str]:
@@ -98,60 +98,67 @@ def _fields(cls: Any) -> dict[str, str]:
     return {name.lstrip("_"): name for name in names}
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """A JSON tree for `value`. Its arrays are added to `arrays`."""
-    if isinstance(value, jax.Array | np.ndarray):
-        name = str(len(arrays))
-        arrays[name] = np.asarray(value)
-        return {"array": name}
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if type(value) in _NAMES:
-        parts = {key: getattr(value, name) for key, name in _fields(type(value)).items()}
-        if type(value) is Fit and type(value.loss) is Squared:
-            parts = {key: part for key, part in parts.items() if key not in _OF_OTHER_LOSSES}
-        fields = {key: encode(part, arrays) for key, part in parts.items()}
-        return {"record": _NAMES[type(value)], "fields": fields}
-    if type(value) is tuple:
-        return [encode(item, arrays) for item in value]
-    if type(value) is dict:
-        return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
-    raise TypeError(
-        f"A {type(value).__name__} cannot be saved: a file holds built-in shapes and losses only. "
-        "For your own, save jax.tree.leaves(fit) with numpy.savez."
-    )
+def encode(value: Any, arrays: dict[str, np.ndarray], others: list[Any] | None = None) -> Any:
+    """A JSON tree for `value`. Its arrays are added to `arrays`.
+
+    A part that is no record, such as a user's own shape, is added to `others`, or else refused.
+    """
+
+    def node(value: Any) -> Any:
+        if isinstance(value, jax.Array | np.ndarray) and _is_plain(value):
+            name = str(len(arrays))
+            arrays[name] = np.asarray(value)
+            return {"array": name}
+        if isinstance(value, np.generic):
+            return value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if type(value) in _NAMES:
+            fields = {key: node(getattr(value, name)) for key, name in _fields(type(value)).items()}
+            return {"record": _NAMES[type(value)], "fields": fields}
+        if type(value) is tuple:
+            return [node(item) for item in value]
+        if type(value) is dict:
+            return {"dict": {key: node(item) for key, item in value.items()}}
+        if others is None:
+            raise TypeError(
+                f"A {type(value).__name__} cannot be saved: a file holds built-in shapes and "
+                "losses only. For your own, use pickle."
+            )
+        others.append(value)
+        return {"other": len(others) - 1}
+
+    return node(value)
 
 
-def decode(node: Any, arrays: dict[str, Any]) -> Any:
+def _is_plain(array: Any) -> bool:
+    return not is_traced(array) and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+
+
+def decode(tree: Any, arrays: dict[str, Any], others: Sequence[Any] = ()) -> Any:
     """What `encode` was given."""
-    if isinstance(node, list):
-        return tuple(decode(item, arrays) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "array" in node:
-        return arrays[node["array"]]
-    if "dict" in node:
-        return {key: decode(item, arrays) for key, item in node["dict"].items()}
-    cls = _CLASSES[node["record"]]
-    fields = {_fields(cls)[key]: decode(item, arrays) for key, item in node["fields"].items()}
+
+    def value(node: Any) -> Any:
+        if isinstance(node, list):
+            return tuple(map(value, node))
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            return arrays[node["array"]]
+        if "other" in node:
+            return others[node["other"]]
+        if "dict" in node:
+            return {key: value(item) for key, item in node["dict"].items()}
+        cls = RECORDS[node["record"]]
+        return _built(cls, {_fields(cls)[key]: value(item) for key, item in node["fields"].items()})
+
+    return value(tree)
+
+
+def _built(cls: type, fields: dict[str, Any]) -> Any:
     if cls is Constrained:
         return Constrained(*fields.pop("words"), smooth=not fields.pop("exact"), **fields)
     if issubclass(cls, Loss):
         # In a batch of fits its parameters are arrays, which a user could not pass.
         return cls.tree_unflatten((), [fields[name] for name in cls._arrays])
     return cls(**fields)
-
-
-def format_of(node: Any) -> int:
-    """The earliest format that has all the records of a tree from `encode`."""
-    if not isinstance(node, list | dict):
-        return 1
-    if (
-        isinstance(node, dict)
-        and isinstance(name := node.get("record"), str)
-        and name in _SINCE_FORMAT_2
-    ):
-        return 2
-    return max(map(format_of, node.values() if isinstance(node, dict) else node), default=1)

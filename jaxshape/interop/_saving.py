@@ -11,14 +11,14 @@ from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
 from jaxshape._base.floats import working_dtype
 from jaxshape._base.reading import is_traced
 from jaxshape._base.units import Wide
-from jaxshape._base.version import __version__
 from jaxshape.estimators._density import Density
 from jaxshape.estimators._prediction import evaluate
 from jaxshape.estimators._result import Fit
-from jaxshape.interop._records import decode, encode, format_of
+from jaxshape.interop._records import decode, encode
+from jaxshape.montecarlo._results import finished_study
 from jaxshape.montecarlo._study import Study
 
-_KINDS: dict[str, type] = {"fit": Fit, "density": Density, "study": Study}
+KINDS: dict[str, type] = {"fit": Fit, "density": Density, "study": Study}
 
 
 def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
@@ -30,7 +30,7 @@ def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
     ...     float(js.load(f"{folder}/fit.npz")(0.5))
     1.0
     """
-    kind = next((name for name, cls in _KINDS.items() if isinstance(result, cls)), None)
+    kind = next((name for name, cls in KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
         raise TypeError(
             f"save(path, result) takes a fit, a density or a study, not {type(result).__name__}."
@@ -38,13 +38,13 @@ def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
     if is_traced(result):
         raise TypeError("A traced result has no values yet. Save it outside jit, vmap and grad.")
     arrays: dict[str, np.ndarray] = {}
-    content = encode(result, arrays)
-    header = {"kind": kind, "written_by": __version__, "content": content}
-    write_archive(Path(path), header, arrays, format_of(content))
+    write_archive(Path(path), {"kind": kind, "content": encode(result, arrays)}, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
+
+    The folder of a checkpoint gives a `Study` of the replications that it has finished.
 
     A float64 fit needs `jax_enable_x64`; without it this raises, and does not round.
 
@@ -53,27 +53,35 @@ def load(path: str | os.PathLike[str]) -> Any:
     ValueError: ... is not a jaxshape file. Only what jaxshape saved can be loaded.
     """
     path = Path(path)
+    if path.is_dir():
+        return finished_study(path)
     header, arrays = read_archive(path)
     kind = header.get("kind")
     if kind == "checkpoint":
-        raise ValueError(f"{path} is part of a checkpoint. Pass its folder to js.simulate.")
-    if (
-        kind != "study"
-        and working_dtype() != np.float64
-        and any(a.dtype == np.float64 for a in arrays.values())
-    ):
         raise ValueError(
-            f"{path} holds float64, which JAX would round to float32. "
-            "Call jax.config.update('jax_enable_x64', True) before loading it."
+            f"{path} is part of a checkpoint. Pass its folder to js.load or js.simulate."
         )
+    placed = as_in_use(kind, arrays, path)
     try:
-        result = decode(header["content"], arrays if kind == "study" else jax.device_put(arrays))
-        _check_whole(result, _KINDS[str(kind)])
+        result = decode(header["content"], placed)
+        _check_whole(result, KINDS[str(kind)])
     except MemoryError:
         raise
     except Exception as error:  # Whatever a wrong tree trips over, the cause is the same.
         raise DamagedFileError(path, f"{type(error).__name__}: {error}") from error
     return result
+
+
+def as_in_use(kind: Any, arrays: dict[str, np.ndarray], source: object) -> dict[str, Any]:
+    """Stored arrays as a result of this kind holds them: a study's in NumPy, and others in JAX."""
+    if kind == "study":
+        return arrays
+    if working_dtype() != np.float64 and any(a.dtype == np.float64 for a in arrays.values()):
+        raise ValueError(
+            f"{source} holds float64, which JAX would round to float32. Before loading it, call "
+            "jax.config.update('jax_enable_x64', True). For worker processes, set JAX_ENABLE_X64=1."
+        )
+    return jax.device_put(arrays)
 
 
 def _check_whole(result: Any, cls: type) -> None:

@@ -7,6 +7,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.multiclass import check_classification_targets
 
+from jaxshape.interop._pickles import pickle_by_name
 from jaxshape.interop._sklearn_base import ShapeEstimator, numerals_converted
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
@@ -116,3 +117,6 @@ class ShapeClassifier(ClassifierMixin, ShapeEstimator):
         """The likelier class."""
         second = self.decision_function(X) > 0
         return self.classes_[second.astype(int)]
+
+
+pickle_by_name([ShapeRegressor, ShapeClassifier], "jaxshape.sklearn")

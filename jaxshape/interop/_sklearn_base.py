@@ -11,7 +11,8 @@ from sklearn.utils import assert_all_finite, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from jaxshape._base.categories import is_category
-from jaxshape._base.reading import collected, is_frame, read_table
+from jaxshape._base.frames import collected, columns_of
+from jaxshape._base.reading import read_table
 from jaxshape.estimators._fit import fit
 from jaxshape.estimators._result import Fit
 from jaxshape.losses._loss import Loss
@@ -79,8 +80,8 @@ class ShapeEstimator(BaseEstimator):
     def _checked(self, X: Any, *, reset: bool, y: Any = "no_validation", **options: Any) -> Any:
         """X, once it has the form that scikit-learn asks for. Its values are left to `js.fit`."""
         X = collected(X)
-        if is_frame(X):
-            if reset or not set(self.fit_._columns.names) <= set(map(str, X.columns)):
+        if (columns := columns_of(X)) is not None:
+            if reset or not set(self.fit_._columns.names) <= {str(label) for label, _ in columns}:
                 validate_data(self, X, y, reset=reset, skip_check_array=True)
             return self._numbers_if_text(X, reset)
         if isinstance(X, np.ma.MaskedArray):
@@ -112,9 +113,7 @@ def numerals_converted(values: Any, **options: Any) -> Any:
     try:
         read_table("x", values, ordered=True)
     except TypeError:
-        if any(
-            map(is_category, (values[name] for name in values.columns) if is_frame(values) else [])
-        ):
+        if any(is_category(column) for _, column in columns_of(values) or ()):
             return values
         # If that fails too, the text is a factor, or `js.fit` gives the better advice.
         with contextlib.suppress(ValueError):

@@ -1,19 +1,21 @@
 """A folder of finished chunks. Each is a file of its own, which is written once."""
 
 import contextlib
+import functools
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax
 
 from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
 from jaxshape._base.warning import warn
 from jaxshape.montecarlo._replicate import Records
 
 _KIND = "checkpoint"
-# How fits chose L. The first release wrote no such entry, and used the plain procedure.
-_PROCEDURE = "averaged and safeguarded"
 
 
 class Chunk(NamedTuple):
@@ -25,6 +27,33 @@ class Chunk(NamedTuple):
     def stop(self) -> int:
         return self.start + len(self.records["data"])
 
+    def until(self, stop: int) -> "Chunk":
+        """Its replications that come before number `stop`."""
+        count = max(stop - self.start, 0)
+        return self._replace(records={name: a[:count] for name, a in self.records.items()})
+
+
+@functools.cache
+def _code_digest() -> str:
+    """It changes with any line of jaxshape and with JAX's version, as a fit's numbers may."""
+    digest = hashlib.sha256(jax.__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def read_chunks(folder: Path) -> Iterator[tuple[dict[str, Any], Chunk]]:
+    """Each whole chunk in a folder, after its header."""
+    for path in sorted(folder.glob("n*-r*.npz")):
+        try:
+            header, records = read_archive(path)
+        except DamagedFileError as error:
+            warn(f"Ignoring a chunk, which is computed again if the study resumes: {error}")
+            continue
+        if header.get("kind") != _KIND:
+            raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")
+        yield header, Chunk(header["n"], header["start"], records)
+
 
 class Checkpoint:
     def __init__(self, folder: Path, settings: dict[str, str]) -> None:
@@ -34,29 +63,12 @@ class Checkpoint:
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"checkpoint {folder} cannot be written. Use another folder.")
         self.folder, self._settings = folder, settings
-        self.plain = False  # whether the chunks read so far are of the plain procedure
 
-    def chunks(self) -> Iterator[Chunk]:
-        """What is saved. Raises if it was saved under other settings."""
-        procedures = set()
-        for path in sorted(self.folder.glob("n*-r*.npz")):
-            try:
-                header, records = read_archive(path)
-            except DamagedFileError as error:
-                message = f"Ignoring a chunk, which is computed again if it is missing: {error}"
-                warn(message)
-                continue
-            if header.get("kind") != _KIND:
-                raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")
+    def chunks(self) -> Iterator[tuple[Chunk, bool]]:
+        """Each saved chunk, and whether today's code wrote it. Raises if its settings differ."""
+        for header, chunk in read_chunks(self.folder):
             self._check(header["settings"])
-            procedures.add(header.get("procedure"))
-            if procedures not in ({None}, {_PROCEDURE}):
-                raise ValueError(
-                    f"{path} is from a release that chooses L otherwise than this one, or than the "
-                    "rest of its checkpoint. Resume it with that release, or move it elsewhere."
-                )
-            self.plain = None in procedures
-            yield Chunk(header["n"], header["start"], records)
+            yield chunk, header.get("code") == _code_digest()
 
     @contextlib.contextmanager
     def writer(self) -> Iterator[Callable[[Chunk], None]]:
@@ -82,7 +94,7 @@ class Checkpoint:
 
     def _save(self, chunk: Chunk) -> None:
         header = {"kind": _KIND, "settings": self._settings, "n": chunk.n, "start": chunk.start}
-        header |= {} if self.plain else {"procedure": _PROCEDURE}
+        header["code"] = _code_digest()
         path = self.folder / f"n{chunk.n}-r{chunk.start:010}.npz"
         try:
             write_archive(path, header, chunk.records)
@@ -92,8 +104,9 @@ class Checkpoint:
 
     def refusal(self, difference: str) -> ValueError:
         return ValueError(
-            f"The checkpoint {self.folder} is of another study: {difference}. "
-            "Restore its settings, or use a new folder."
+            f"The checkpoint {self.folder} cannot be extended: {difference}. It is untouched, and "
+            f"js.load({str(self.folder)!r}) gives its finished replications. Restore the settings "
+            "and the release that wrote it, or start again with a new folder as the checkpoint."
         )
 
     def _check(self, saved: dict[str, str]) -> None:

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxshape._base.procedure import plain_procedure
 from jaxshape.montecarlo._scenario import Draw
 
 
@@ -61,7 +60,7 @@ class OnHost:
             return np.full(count, np.nan, dtype)
 
 
-def predict_on_host(estimator: OnHost, batch: Draw, count: int, *, plain: bool) -> Array:
+def predict_on_host(estimator: OnHost, batch: Draw, count: int) -> Array:
     """Predictions for the first `count` draws of a batch, laid out as they are over the devices.
 
     This is no callback from compiled code: one waits for a copy of its large arguments, which XLA
@@ -77,8 +76,7 @@ def predict_on_host(estimator: OnHost, batch: Draw, count: int, *, plain: bool) 
 
     def run(task: tuple[np.ndarray, Draw, tuple[int, ...]]) -> None:
         result, own, at = task
-        with plain_procedure(plain):
-            result[at] = estimator._predictions(jax.tree.map(lambda a: a[at], own))
+        result[at] = estimator._predictions(jax.tree.map(lambda a: a[at], own))
 
     with ThreadPoolExecutor(len(shards)) as threads:
         list((threads.map if len(shards) > 1 else map)(run, tasks))

@@ -1,7 +1,5 @@
 """Running ranges of replications: batches keep the devices busy, and are gathered into chunks."""
 
-import copy
-import dataclasses
 import time
 from collections.abc import Iterator
 
@@ -41,12 +39,6 @@ class Job:
         self._shared = plan.shared_inputs(seed)
         self._smaller: dict[int, Layout] = {}  # by n, once memory has run out
         self._began = time.perf_counter()
-
-    def in_plain_procedure(self) -> "Job":
-        """The same job, with fits that choose L as the first release did."""
-        job = copy.copy(self)
-        job.plan = dataclasses.replace(self.plan, plain=True)
-        return job
 
     def run(self, n: int, start: int, stop: int) -> Iterator[Chunk]:
         """Replications `start` to `stop` of size n, as they finish."""

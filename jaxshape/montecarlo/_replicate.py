@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.floats import working_dtype
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.status import Status
 from jaxshape.montecarlo._scenario import Draw, Scenario, as_floats, replication_keys
 
@@ -57,7 +56,6 @@ class Assessor:
     estimator: Any
     statistics: tuple[Callable[..., Any], ...]
     risk: Callable[[Array, Array, Array], Array]
-    plain: bool = False  # as in `Plan`
 
     def __call__(self, drawn: Draw, options: dict[str, Array]) -> dict[str, Array]:
         fit, predictions, record = None, drawn.predictions, {}
@@ -73,8 +71,7 @@ class Assessor:
 
     def _traced(self, drawn: Draw, **options: Array) -> tuple[Any, Array]:
         try:
-            with plain_procedure(self.plain):
-                fit = self.estimator(*drawn.data, **options)
+            fit = self.estimator(*drawn.data, **options)
             predictions = as_floats(fit(drawn.points))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
@@ -97,7 +94,6 @@ class Plan:
     estimators: tuple[tuple[str, Any], ...]
     statistics: tuple[tuple[str, Callable[..., Any]], ...]
     test_points: int
-    plain: bool = False  # whether fits choose L as the first release did
 
     def shared_inputs(self, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The arguments of `draw` that follow the replication's number."""
@@ -113,9 +109,7 @@ class Plan:
             if isinstance(estimator, Variant):
                 options["value"] = np.array(estimator.value, working_dtype())
                 estimator = estimator.function
-            stages.append(
-                (Assessor(name, estimator, statistics, self.scenario._risk, self.plain), options)
-            )
+            stages.append((Assessor(name, estimator, statistics, self.scenario._risk), options))
         return stages
 
     def source_of(self, name: str) -> str:

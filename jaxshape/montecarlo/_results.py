@@ -1,11 +1,14 @@
 """The results so far, and which replications are still to run."""
 
-from collections.abc import Iterator
+import ast
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
-from jaxshape.montecarlo._checkpoint import Chunk
-from jaxshape.montecarlo._replicate import Plan, Records
+from jaxshape._base.status import Status
+from jaxshape.montecarlo._checkpoint import Chunk, read_chunks
+from jaxshape.montecarlo._replicate import Records
 from jaxshape.montecarlo._study import Study
 
 
@@ -22,7 +25,10 @@ class Results:
             if name == "data":
                 continue
             if name not in self._records:
-                self._records[name] = np.zeros(self.done.shape + values.shape[1:], values.dtype)
+                blank = np.nan if values.dtype.kind in "fc" else 0
+                blank = Status.NOT_RUN if name.endswith(".status") else blank
+                form = self.done.shape + values.shape[1:]
+                self._records[name] = np.full(form, blank, values.dtype)
             if values.shape[1:] != self._records[name].shape[2:]:
                 raise ValueError(
                     "L and each of the statistics must have the same shape at every size."
@@ -35,8 +41,8 @@ class Results:
         edges = np.flatnonzero(np.diff(self.done[self._sizes.index(n)], prepend=True, append=True))
         return zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)
 
-    def study(self, plan: Plan) -> Study:
-        names = [name for name, _ in plan.estimators]
+    def study(self, names: Sequence[str], labels: Sequence[str]) -> Study:
+        """Given the names of the estimators, and the labels of the statistics."""
 
         def by_estimator(field: str) -> dict[str, np.ndarray]:
             return {name: self._records[f"{i}.{field}"] for i, name in enumerate(names)}
@@ -44,7 +50,7 @@ class Results:
         statistics = {
             name: {
                 label: self._records[f"{i}.{j}"]
-                for j, (label, _) in enumerate(plan.statistics)
+                for j, label in enumerate(labels)
                 if f"{i}.{j}" in self._records
             }
             for i, name in enumerate(names)
@@ -52,3 +58,21 @@ class Results:
         return Study(
             self._sizes, by_estimator("risk"), by_estimator("L"), by_estimator("status"), statistics
         )
+
+
+def finished_study(folder: Path) -> Study:
+    """All that a checkpoint holds, whichever release wrote it. Nothing is run."""
+    saved = list(read_chunks(folder))
+    if not saved:
+        raise ValueError(f"{folder} is a folder, but holds no chunk of a checkpoint.")
+    settings, chunks = saved[0][0]["settings"], [chunk for _, chunk in saved]
+    if any(header["settings"] != settings for header, _ in saved):
+        raise ValueError(f"{folder} holds chunks of different studies. Give each its own folder.")
+    sizes, names, labels = (
+        ast.literal_eval(settings[key]) for key in ("sizes", "estimators", "statistics")
+    )
+    begun = {chunk.n for chunk in chunks}
+    results = Results(tuple(n for n in sizes if n in begun), max(chunk.stop for chunk in chunks))
+    for chunk in chunks:
+        results.add(chunk)
+    return results.study(names, labels)

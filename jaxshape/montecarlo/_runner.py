@@ -21,7 +21,6 @@ class Stages(NamedTuple):
     assess: tuple[Stage, ...]
     options: tuple[dict[str, np.ndarray], ...]
     hosted: tuple[OnHost | None, ...]
-    plain: bool
 
     @classmethod
     def of(cls, plan: Plan, n: int, shared: tuple[Any, ...]) -> Self:
@@ -34,13 +33,13 @@ class Stages(NamedTuple):
         assess = tuple(
             stage(
                 a,
-                (a.estimator, a.statistics, a.risk, a.plain),
+                (a.estimator, a.statistics, a.risk),
                 predicted if on_host else drawn,
                 own,
             )
             for a, on_host, own in zip(assessors, hosted, options, strict=True)
         )
-        return cls(first, shared, assess, options, hosted, plan.plain)
+        return cls(first, shared, assess, options, hosted)
 
 
 class Batch(NamedTuple):
@@ -61,7 +60,7 @@ class Runner:
     """The stages, compiled for one layout."""
 
     def __init__(self, stages: Stages, layout: Layout) -> None:
-        self.layout, self._hosted, self._plain = layout, stages.hosted, stages.plain
+        self.layout, self._hosted = layout, stages.hosted
         self._draw = stages.draw.program(layout)
         self._assess = [assess.program(layout) for assess in stages.assess]
         self._shared, self._options = layout.placed((stages.shared, stages.options))
@@ -77,7 +76,7 @@ class Runner:
         drawn, summary = self._draw(size, numbers, *self._shared)
         records = {"data": summary}
         for i, (assess, hosted) in enumerate(zip(self._assess, self._hosted, strict=True)):
-            predictions = hosted and predict_on_host(hosted, drawn, count, plain=self._plain)
+            predictions = hosted and predict_on_host(hosted, drawn, count)
             own = drawn._replace(predictions=predictions)
             record = assess(size, own, self._options[i])
             records |= {f"{i}.{name}": values for name, values in record.items()}

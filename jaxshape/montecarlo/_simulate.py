@@ -12,16 +12,16 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxshape._base.checks import check_count
-from jaxshape._base.floats import working_dtype
 from jaxshape._base.progress import progress_bar
 from jaxshape._base.status import Status
 from jaxshape._base.warning import warn
-from jaxshape.montecarlo._checkpoint import Checkpoint, Chunk
+from jaxshape.montecarlo._checkpoint import Checkpoint
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._meshes import no_mesh_set, read_mesh
 from jaxshape.montecarlo._replicate import Plan
 from jaxshape.montecarlo._results import Results
+from jaxshape.montecarlo._resume import resume
 from jaxshape.montecarlo._scenario import Scenario, read_seed
 from jaxshape.montecarlo._study import RESERVED, Study
 
@@ -75,7 +75,8 @@ def simulate(
     mesh = read_mesh(mesh)
     with no_mesh_set():
         job = Job(plan, read_seed(key), mesh, replications, chunk, memory)
-        study = _run(job, sizes, replications, checkpoint, progress).study(plan)
+        results = _run(job, sizes, replications, checkpoint, progress)
+    study = results.study(list(estimators), list(statistics or {}))
     _warn_of_failures(study, plan)
     return study
 
@@ -90,7 +91,7 @@ def _run(
     results, saved = Results(sizes, replications), None
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), job.settings | {"sizes": str(sizes)})
-        job = _resume(saved, results, job)
+        resume(saved, results, job)
     leads = jax.process_index() == job.mesh.devices.flat[0].process_index
     with (
         saved.writer() if saved is not None and leads else contextlib.nullcontext() as save,
@@ -145,49 +146,6 @@ def _read_sizes(sizes: Any) -> tuple[int, ...]:
     if not sizes or len(set(sizes)) < len(sizes):
         raise ValueError(f"sizes must be one or more different numbers of rows, not {sizes}.")
     return tuple(sizes)
-
-
-def _resume(saved: Checkpoint, results: Results, job: Job) -> Job:
-    """Read what is saved, and return the job that goes on with it."""
-    first = None
-    for chunk in saved.chunks():
-        results.add(chunk)
-        first = chunk if first is None or chunk.n < first.n else first
-    if job.mesh.is_multi_process:
-        # This also keeps the first process from writing while another still reads.
-        message = "The processes see different checkpoints. Put it on a shared file system."
-        multihost_utils.assert_equal(results.done.sum(axis=1), message)
-    if first is None:
-        return job
-    # The settings do not show a change in code, but running a replication again does.
-    changed = _what_changed(first, job)
-    if saved.plain:
-        # Even where this replication is the same, a safeguard could act in another.
-        job, today = job.in_plain_procedure(), changed
-        if today is not None and (changed := _what_changed(first, job)) is None:
-            warn(
-                f"The checkpoint {saved.folder} was begun with an earlier release, and {today} now "
-                "gives other numbers. This study keeps what is saved, and goes on choosing L as "
-                "that release did. For today's numbers, use a new folder."
-            )
-    if changed is not None:
-        raise saved.refusal(f"{changed} now gives another result")
-    return job
-
-
-def _what_changed(chunk: Chunk, job: Job) -> str | None:
-    """What makes the chunk's first replication come out otherwise today, if anything does."""
-    again = next(job.run(chunk.n, chunk.start, chunk.start + 1)).records
-    tolerance = np.finfo(working_dtype()).eps ** 0.4
-    for name in sorted(again.keys() | chunk.records.keys(), key=lambda name: name != "data"):
-        old, new = (
-            records.get(name, np.zeros(0))[:1].astype(float) for records in (chunk.records, again)
-        )
-        if old.shape != new.shape or not np.allclose(
-            old, new, rtol=tolerance, atol=tolerance**2, equal_nan=True
-        ):
-            return job.plan.source_of(name)
-    return None
 
 
 def _warn_of_failures(study: Study, plan: Plan) -> None:

@@ -31,7 +31,8 @@ class Study:
         mse: The risk of each fit: its mean squared distance from the truth, or for a density the
             squared Hellinger distance.
         L: Each fit's L, with further axes if that is a vector; NaN if it has none.
-        status: Each fit's `Status` code; `OK` if it has none.
+        status: Each fit's `Status` code; `OK` if it has none. In a study that `load` read from
+            an unfinished checkpoint, a replication that is missing has `NOT_RUN`.
         statistics: By estimator, then by name: the statistics that were asked for.
 
     >>> def mean(x, y, key):
@@ -49,23 +50,26 @@ class Study:
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
-        """Where a fit's status is not `OK` or its risk not finite. Means leave those out."""
-        return {
-            name: (self.status[name] != Status.OK) | ~np.isfinite(risks)
-            for name, risks in self.mse.items()
-        }
+        """Where a fit ran, but its status is not `OK` or its risk not finite. Means omit those."""
+        return {name: self._ran(name) & ~self._succeeded(name) for name in self.mse}
+
+    def _ran(self, name: str) -> np.ndarray:
+        return self.status[name] != Status.NOT_RUN
+
+    def _succeeded(self, name: str) -> np.ndarray:
+        return (self.status[name] == Status.OK) & np.isfinite(self.mse[name])
 
     def means(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """By estimator: the mean risk at each size, and its standard error."""
 
-        def summarise(risks: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            count = np.sum(~failed, axis=1)
+        def summarise(risks: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            count = np.sum(kept, axis=1)
             with np.errstate(divide="ignore", invalid="ignore"):
-                mean = np.sum(risks, axis=1, where=~failed, dtype=float) / count
-                squares = np.sum((risks - mean[:, None]) ** 2, axis=1, where=~failed)
+                mean = np.sum(risks, axis=1, where=kept, dtype=float) / count
+                squares = np.sum((risks - mean[:, None]) ** 2, axis=1, where=kept)
                 return mean, np.sqrt(squares / (count * (count - 1.0)))
 
-        return {name: summarise(self.mse[name], failed) for name, failed in self.failed.items()}
+        return {name: summarise(risks, self._succeeded(name)) for name, risks in self.mse.items()}
 
     def slopes(self, smallest: int = 0) -> dict[str, Slope]:
         """By estimator: the least-squares slope of log mean risk on log n, for `n >= smallest`.
@@ -112,7 +116,7 @@ class Study:
             for label, values in (arrays | self.statistics[name]).items():
                 for index in np.ndindex(values.shape[2:]):
                     columns["_".join([label, *map(str, index)])] = values[:, :, *index].ravel()
-            yield columns
+            yield {label: column[self._ran(name).ravel()] for label, column in columns.items()}
 
     def _summary(self) -> tuple[str, list[list[str]]]:
         means, failed = self.means(), self.failed
@@ -124,6 +128,8 @@ class Study:
         if len(self.sizes) > 1:
             rows.append(["slope", *("{:.3f} +- {:.3f}".format(*s) for s in self.slopes().values())])
         rows.append(["failed", *(str(np.sum(flags)) for flags in failed.values())])
+        if any(missing := [np.sum(~self._ran(name)) for name in failed]):
+            rows.append(["not run", *map(str, missing)])
         replications = next(iter(failed.values())).shape[1]
         return f"Study: mean risk and standard error over {replications:,} replications", rows
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.checks import check_count, check_option
 from jaxshape._base.floats import divide, held_within, with_fewer_digits
 from jaxshape._base.ordering import count_below
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import take
 from jaxshape._base.status import Status, flag
 from jaxshape._solvers.lattice.binning import Lattice
@@ -123,7 +122,7 @@ class CoordinateMonotone(AlongL, VectorL, SizeLimited):
         n, d = x.shape
         # A column has no more values than rows. Padding those makes eager and traced fits one type.
         sizes = tuple(min(size, self.padded_size(n)) for size in self._resolutions(d))
-        coarsening = self.resolution is None and not plain_procedure.value
+        coarsening = self.resolution is None
         return Lattice.of(without_derivative(x), used, sizes, self._each("k", d), coarsening)
 
     def solve(

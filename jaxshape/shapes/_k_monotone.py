@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.dispatch import cpu_kernel, either
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
-from jaxshape._base.procedure import plain_procedure
 from jaxshape._base.scans import cumsum, previous, take
 from jaxshape._base.status import worst
 from jaxshape._base.sums import total
@@ -202,7 +201,7 @@ def benchmark_of(
     That is about twice the noise, so a sound fit beats it. From order 3 on, a quick wave needs so
     large an L that the loss can be level over the whole of a search's first range.
     """
-    if type(shape) is not KMonotone or shape.k < 3 or plain_procedure.value:
+    if type(shape) is not KMonotone or shape.k < 3:
         return None
     y, guess, offset, test = take((trial.y, guess, offset, trial.test.sum(axis=0)), axis.order)
     losses = weighted_losses(trial.loss, y, offset + previous(guess, guess[0]), test)

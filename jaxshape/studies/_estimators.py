@@ -10,14 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxshape._base.procedure import plain_procedure
 from jaxshape.estimators._density import fit_density
-from jaxshape.estimators._fit import fit
+from jaxshape.estimators._fit import fit_data
+from jaxshape.estimators._pipeline import Choosing
 from jaxshape.estimators._result import Fit
+from jaxshape.estimators._table_shapes import read_problem
 from jaxshape.montecarlo._replicate import Variant
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
-from jaxshape.selection._splits import CrossFit, Holdout, InSample
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import CrossFit, Holdout, InSample, Split
 from jaxshape.shapes._k_monotone import Convex
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import Additive
@@ -28,23 +30,32 @@ STEPS = Monotone("increasing", "step")
 _SUM_OF_STEPS = Additive(Monotone("auto", "step"))
 
 
-@functools.wraps(fit)
-def _unguarded_fit(x: Array, y: Array, **options: Any) -> Fit:
-    """One half split, with no averaging or safeguards. A checkpoint knows this as `fit`."""
-    with plain_procedure(True):
-        return fit(x, y, **options)
+def fit(
+    x: Array,
+    y: Array,
+    shape: Shape | None = None,
+    *,
+    L: Any = None,
+    select: Selector = Mean(),
+    split: Split | None = None,
+    refit: bool = True,
+    key: Any = None,
+) -> Fit:
+    """`js.fit` as the paper has it: L is chosen on one split, and no safeguard changes it."""
+    data, shape = read_problem(x, y, None, shape, "raise")
+    return fit_data(data, shape, L, select, split, refit, key, Choosing(refit))
 
 
 def _papers(shape: Shape) -> Any:
-    return functools.partial(_unguarded_fit, shape=shape, refit=False)
+    return functools.partial(fit, shape=shape, refit=False)
 
 
-MONOTONE = {"paper": _papers(STEPS), "default": _unguarded_fit}
+MONOTONE = {"paper": _papers(STEPS), "default": fit}
 CONVEX = {
     "paper": _papers(Convex("convex")),
-    "default": functools.partial(_unguarded_fit, shape=Convex()),
+    "default": functools.partial(fit, shape=Convex()),
 }
-ADDITIVE = {"paper": _papers(_SUM_OF_STEPS), "default": _unguarded_fit}
+ADDITIVE = {"paper": _papers(_SUM_OF_STEPS), "default": fit}
 DENSITY = {
     "paper": functools.partial(fit_density, direction="increasing", refit=False),
     "default": fit_density,
@@ -52,8 +63,8 @@ DENSITY = {
 SELECTORS = {
     "paper, Mean": MONOTONE["paper"],
     "paper, MedianOfMeans": functools.partial(MONOTONE["paper"], select=MedianOfMeans()),
-    "default, Mean": _unguarded_fit,
-    "default, MedianOfMeans": functools.partial(_unguarded_fit, select=MedianOfMeans()),
+    "default, Mean": fit,
+    "default, MedianOfMeans": functools.partial(fit, select=MedianOfMeans()),
 }
 
 

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxshape._base import dispatch
+from jaxshape._base.deferred import tracing_context
 from jaxshape._base.dispatch import by_platform, target
-from jaxshape._base.procedure import plain_procedure
+
+flag = tracing_context(False)
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +22,7 @@ def _for_every_device():
 def kernels(traced):
     def kernel(name):
         def double(a, b):
-            traced.append((name, plain_procedure.value, jnp.zeros(()).dtype))
+            traced.append((name, flag.value, jnp.zeros(()).dtype))
             return {"sum": 2 * a + b, "count": jnp.sum(a > 0, dtype=jnp.int32)}
 
         return double
@@ -34,7 +36,7 @@ def test_a_cpu_traces_an_accelerators_kernel_only_to_export_it():
 
     @jax.jit
     def program(rows):
-        with plain_procedure(True), jax.enable_x64(False):
+        with flag(True), jax.enable_x64(False):
             return jax.vmap(kernel)(rows, rows)
 
     assert program(rows)["count"].tolist() == [3, 3]

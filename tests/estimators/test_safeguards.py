@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape._base.procedure import plain_procedure
+from jaxshape.studies._estimators import fit as papers_fit
 from tests.marks import float32_is_slow
 from tests.reference import noisy_zigzag
 
@@ -114,8 +114,7 @@ def test_a_negative_L_that_overshoots_gives_way():
 def test_a_sound_choice_with_a_stated_split_is_left_as_it_is(rng):
     x, y = noisy_zigzag(rng, 32)
     guarded = js.fit(x, y, split=js.Holdout())
-    with plain_procedure(True):
-        plain = js.fit(x, y, split=js.Holdout())
+    plain = papers_fit(x, y, split=js.Holdout())
     jax.tree.map(assert_allclose, *((f.L, f.selection, f(x + 0.01)) for f in (guarded, plain)))
 
 

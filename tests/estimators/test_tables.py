@@ -1,8 +1,5 @@
 """Frames with factors and missing values, shapes by name, and an L for some columns only."""
 
-import json
-import zipfile
-
 import jax
 import numpy as np
 import pandas as pd
@@ -249,13 +246,6 @@ def test_a_thousand_levels_are_shrunk_about_as_theory_asks(rng):
 def test_wage_beats_least_squares_on_dummies():
     errors = cross_validated(repeats=1)
     assert errors["jaxshape"] < errors["least squares on dummies"]
-
-
-def test_only_files_with_new_records_are_in_format_2(tmp_path):
-    for shape, version in (js.Monotone(), 1), (js.Categorical(), 2):
-        js.save(tmp_path / "fit.npz", js.fit([0, 1], [0, 1], shape, L=0))
-        with zipfile.ZipFile(tmp_path / "fit.npz") as archive:
-            assert json.loads(archive.read("jaxshape.json"))["version"] == version
 
 
 def test_names_stay_text_in_a_notebook():

@@ -1,24 +1,26 @@
-"""What users pickled or checkpointed with the first release still opens, and means the same."""
+"""What users pickled or checkpointed with an earlier release still opens, and means the same."""
 
 import json
 import pickle
 import shutil
+import sys
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape._base.procedure import plain_procedure
 from jaxshape.montecarlo._runner import Runner
-from tests.interop import format1, release1
+from tests.interop import format1, format2, release1, release2
 
 EXPECTED = json.loads((release1.FOLDER / "expected.json").read_text())
+SECOND = json.loads((release2.FOLDER / "expected.json").read_text())
 RESULTS = json.loads((format1.FOLDER / "expected.json").read_text())
 
 
 def unpickled(name):
-    return pickle.loads((release1.FOLDER / f"{name}.pickle").read_bytes())
+    return js.load_old_pickle(release1.FOLDER / f"{name}.pickle")
 
 
 def test_pickled_results_predict_as_they_did():
@@ -63,16 +65,51 @@ def test_a_half_finished_checkpoint_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(Runner, "__call__", lambda self, *a: ranges.append(a[:2]) or call(self, *a))
     folder = shutil.copytree(release1.FOLDER / "checkpoint", tmp_path / "saved")
     resumed = release1.study(6, checkpoint=folder, chunk=3)
-    assert ranges == [(0, 1), (3, 6)]
+    assert ranges == [(0, 1), (1, 2), (2, 3), (3, 6)]
     assert_allclose(resumed.mse["ours"], EXPECTED["risks"], rtol=1e-9)
 
 
+def test_the_old_names_exist_only_while_a_pickle_is_read():
+    with pytest.raises(ModuleNotFoundError):
+        pickle.loads((release1.FOLDER / "results.pickle").read_bytes())
+    with open(release1.FOLDER / "results.pickle", "rb") as file:
+        assert len(js.load_old_pickle(file)) == 14
+    with pytest.raises(pickle.UnpicklingError):
+        js.load_old_pickle(js.__file__)
+    assert "jaxshape.shapes._additive" not in sys.modules
+
+
+def test_files_and_pickles_of_the_second_release_give_what_they_did():
+    files = [(path.stem, js.load(path)) for path in release2.FOLDER.glob("*.npz")]
+    pickles = js.load_old_pickle(release2.FOLDER / "results.pickle")
+    dumped = js.load_old_pickle(release2.FOLDER / "regressor.joblib", joblib.load)
+    assert (len(files), pickles.keys()) == (5, SECOND.keys())
+    for name, result in [*files, *pickles.items(), ("regressor", dumped)]:
+        for own in result, pickle.loads(pickle.dumps(result)):
+            assert_allclose(release2.outputs(own), SECOND[name], rtol=1e-11, err_msg=name)
+
+
+def test_pickles_of_every_record_of_format_2_predict_as_they_did():
+    expected = json.loads((format2.FOLDER / "expected.json").read_text())
+    fits = js.load_old_pickle(release2.FOLDER / "format2.pickle")
+    for name, values in expected.items():
+        assert_allclose(format2.outputs(fits[name]), values, rtol=1e-11, err_msg=name)
+
+
+def test_old_checkpoints_give_up_their_finished_replications():
+    first = js.load(release1.FOLDER / "checkpoint")
+    assert_allclose(first.mse["ours"], np.array(EXPECTED["risks"])[:, :3], rtol=1e-12)
+    second, expected = (
+        js.load(release2.FOLDER / "checkpoint"),
+        np.reshape(SECOND["study"], (3, 2, 4)),
+    )
+    expected[:, 1, 2:] = np.nan
+    assert second.sizes == (40, 60)
+    assert_allclose(release2.outputs(second), expected.ravel(), rtol=0)
+
+
 @pytest.mark.slow
-def test_a_resumed_study_of_auto_gets_the_numbers_of_the_first_release():
-    rng = np.random.default_rng(0)
-    x = rng.random(50)
-    y = np.sin(5 * x) + 0.1 * rng.normal(size=50)
-    with plain_procedure(True):
-        fit = js.fit(x, y, js.Auto((1, 2), repeats=2))
-    from_f149acc = 0.45222037729756787, 0.8747079089143592, -0.3165544843554011, -1.0129769553304795
-    assert_allclose(fit([0.1, 0.4, 0.7, 0.95]), from_f149acc, rtol=1e-9)
+def test_an_unfinished_checkpoint_of_the_second_release_resumes(tmp_path):
+    folder = shutil.copytree(release2.FOLDER / "checkpoint", tmp_path / "saved")
+    resumed = release2.study(4, checkpoint=folder)
+    assert_allclose(release2.outputs(resumed), SECOND["study"], rtol=1e-9)

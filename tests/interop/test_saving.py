@@ -68,6 +68,16 @@ np.save("{tmp_path}/out", np.concatenate([*map(outputs, results)]))
     assert_array_equal(np.load(tmp_path / "out.npy"), np.concatenate([*map(outputs, results)]))
 
 
+@pytest.mark.parametrize("path", SAMPLES + LATER, ids=lambda path: path.stem)
+def test_an_old_file_is_saved_again_whole_in_todays_format(path, tmp_path):
+    old = js.load(path)
+    js.save(tmp_path / "new", old)
+    header = read_archive(tmp_path / "new")[0]
+    assert (header["version"], header["written_by"]) == (3, js.__version__)
+    new = js.load(tmp_path / "new")
+    jax.tree.map(assert_array_equal, *(vars(own) for own in (old, new)))
+
+
 def test_float64_is_not_silently_rounded(float32):
     with pytest.raises(ValueError, match=r"holds float64.*jax_enable_x64"):
         js.load(FOLDER / "monotone.npz")
@@ -193,7 +203,7 @@ def test_nothing_is_allocated_on_a_files_word(load_bytes):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(version=3), "format 3, from a newer jaxshape"),
+        (lambda header, _: header.update(version=99), "format 99, from a newer jaxshape"),
         (lambda header, _: header.update(kind="checkpoint"), "Pass its folder"),
         (lambda header, _: header.update(kind="study"), "holds no Study"),
         (lambda header, _: header["content"].update(record="os.system"), "damaged"),

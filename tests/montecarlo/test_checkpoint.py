@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from jaxshape._base.archive import read_archive, write_archive
+from jaxshape.montecarlo import _checkpoint, _resume
 from jaxshape.montecarlo._runner import Runner
 from tests.interop.format1 import FOLDER
 from tests.montecarlo.cheap import mean, run
@@ -51,34 +52,77 @@ def test_more_replications_extend_a_study_and_fewer_read_it(tmp_path, computed):
     )
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.iterdir()}
+
+
 @pytest.mark.slow
-def test_a_checkpoint_of_the_first_release_goes_on_with_its_own_procedure(tmp_path, computed):
-    folder, scenario = (
-        shutil.copytree(FOLDER / "checkpoint", tmp_path / "saved"),
-        js.scenarios.univariate1(),
-    )
-    options = {"key": 3, "chunk": 4, "statistics": {"loss": lambda fit, x, y: fit.selection.loss}}
-    for replications, new in (4, []), (6, [(4, 6)]), (6, []):
-        computed.clear()
-        with pytest.warns(RuntimeWarning, match="earlier release, .* 'ours' now gives"):
-            resumed = run(
-                scenario, {"ours": js.fit}, [50], replications, checkpoint=folder, **options
-            )
-        assert computed == [(0, 1), (0, 1), *new]
-    both = {"old": functools.partial(js.fit, split=js.Holdout()), "new": js.fit}
-    fresh = run(scenario, both, [50], 6, **options).mse
-    assert_allclose(resumed.mse["ours"], fresh["old"], rtol=1e-9)
-    assert (abs(resumed.mse["ours"] / fresh["new"] - 1) > 1e-3).all()
+def test_a_checkpoint_of_a_default_that_has_changed_is_refused_and_can_be_read(tmp_path):
+    folder = shutil.copytree(FOLDER / "checkpoint", tmp_path / "saved")
+    before, scenario = contents(folder), js.scenarios.univariate1()
+    options = {"key": 3, "statistics": {"loss": lambda fit, x, y: fit.selection.loss}}
+    with pytest.raises(ValueError, match=r"'ours' now gives another.*js\.load\(.*new folder"):
+        run(scenario, {"ours": js.fit}, [50], 6, checkpoint=folder, **options)
+    assert contents(folder) == before
+    # The default was then one half split.
+    old = run(scenario, {"ours": functools.partial(js.fit, split=js.Holdout())}, [50], 4, **options)
+    assert_allclose(js.load(folder).mse["ours"], old.mse["ours"], rtol=1e-9)
 
 
-def test_chunks_of_two_procedures_are_never_mixed(tmp_path):
-    run(sizes=[20], checkpoint=tmp_path, chunk=9)
-    path = min(tmp_path.iterdir())
+def test_after_any_change_of_code_every_size_is_repeated(tmp_path, computed, monkeypatch):
+    options = {"sizes": [20, 30], "checkpoint": tmp_path, "chunk": 9}
+    run(**options)
+    monkeypatch.setattr(_checkpoint, "_code_digest", lambda: "another")
+    monkeypatch.setattr(_resume, "_MOST_REPEATED", 12)
+    computed.clear()
+    run(**options, replications=25)
+    assert computed == [(0, 9), (9, 12)] * 2 + [(23, 25)] * 2
+
+    # The other code differed in one replication of the larger size.
+    path = tmp_path / "n30-r0000000009.npz"
     header, arrays = read_archive(path)
-    del header["procedure"]
+    arrays["0.risk"][2] *= 1.001
     write_archive(path, header, arrays)
-    with pytest.raises(ValueError, match="chooses L otherwise"):
-        run(sizes=[20], checkpoint=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="at n = 30, estimator 'mean' now gives another result"):
+        run(**options, replications=40)
+    assert contents(tmp_path) == before
+
+
+def test_the_digest_follows_the_source_and_jax(tmp_path, monkeypatch):
+    digest, source = _checkpoint._code_digest.__wrapped__, tmp_path / "shapes" / "default.py"
+    monkeypatch.setattr(_checkpoint, "__file__", str(tmp_path / "montecarlo" / "_checkpoint.py"))
+    source.parent.mkdir()
+    digests = []
+    for text, version in ("a = 1", "1"), ("a = 1", "1"), ("a = 2", "1"), ("a = 2", "2"):
+        source.write_text(text)
+        monkeypatch.setattr(jax, "__version__", version)
+        digests.append(digest())
+    assert [digests.index(own) for own in digests] == [0, 0, 2, 3]
+
+
+def test_an_unfinished_checkpoint_loads_as_a_study_of_what_has_run(tmp_path):
+    whole = run(sizes=[30, 20, 10], checkpoint=tmp_path, chunk=10)
+    for path in [*tmp_path.glob("n10-*"), tmp_path / "n20-r0000000010.npz"]:
+        path.unlink()
+    part, ran = js.load(tmp_path), [*range(10), 20, 21, 22]
+    assert part.sizes == (30, 20)
+    assert (part.status["mean"][1, 10:20] == js.Status.NOT_RUN).all()
+    assert not part.failed["mean"].any()
+    expected = whole.mse["mean"][0], whole.mse["mean"][1, ran]
+    assert_allclose(part.means()["mean"][0], [own.mean() for own in expected], rtol=1e-14)
+    assert_array_equal(part.to_pandas()["mse"], [*expected[0], *expected[1]])
+    assert repr(part).splitlines()[-1].split() == ["not", "run", "10"]
+
+
+def test_a_folder_of_no_study_or_of_two_is_not_loaded(tmp_path):
+    with pytest.raises(ValueError, match="holds no chunk"):
+        js.load(tmp_path)
+    run(sizes=[20], checkpoint=tmp_path)
+    run(sizes=[30], checkpoint=tmp_path / "other")
+    shutil.copytree(tmp_path / "other", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="different studies"):
+        js.load(tmp_path)
 
 
 @pytest.mark.slow
@@ -165,10 +209,10 @@ def test_another_study_is_refused_with_the_difference(tmp_path, change, differen
         "checkpoint": tmp_path,
     }
     run(**settings)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = contents(tmp_path)
     with pytest.raises(ValueError, match=difference):
         run(**settings | change, replications=30)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert contents(tmp_path) == before
 
 
 @pytest.mark.slow

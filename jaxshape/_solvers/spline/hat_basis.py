@@ -119,7 +119,7 @@ class BrokenLine:
         corners, *several = (jnp.repeat(a, 2)[:n] for a in pairs)
         place = (indices(n) & 1).astype(jnp.int8)
         alone = (corners == 3) & (place == 0)
-        singles = rows.weights, 0, 0, rows.y, 0
+        singles: tuple[Array | int, ...] = rows.weights, 0, 0, rows.y, 0
         own = (jnp.where(alone, a, b) for a, b in zip(singles, several, strict=True))
         return self._terms(*own).only_where((corners >> place) & 1 == 1)
 

@@ -1,0 +1,57 @@
+"""The frames and columns of any library, which narwhals reads. It imports none of them."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals.dependencies import get_pandas, is_pandas_dataframe
+
+
+def collected(value: Any) -> Any:
+    """The frame that a lazy one stands for; any other value as it is."""
+    frame = None if is_pandas_dataframe(value) else nw.from_native(value, pass_through=True)
+    return frame.collect().to_native() if isinstance(frame, nw.LazyFrame) else value
+
+
+def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
+    """Each label and column of a frame, or None if this is no frame."""
+    # Narwhals refuses a frame whose labels repeat, though those columns may not be needed.
+    if is_pandas_dataframe(value):
+        return list(value.items())
+    frame = nw.from_native(collected(value), eager_only=True, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    return [(column.name, column.to_native()) for column in frame.iter_columns()]
+
+
+def as_series(value: Any) -> nw.Series[Any] | None:
+    """A library's column, or None for anything else, such as a list or an array."""
+    pandas = get_pandas()
+    if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
+        value = pandas.Series(value)
+    if is_pandas_dataframe(value):
+        return None
+    series = nw.from_native(value, series_only=True, pass_through=True)
+    return series if isinstance(series, nw.Series) else None
+
+
+def type_of(value: Any) -> Any:
+    """The narwhals type of a library's column, and otherwise None."""
+    series = as_series(value)
+    return None if series is None else series.dtype
+
+
+def as_numpy(value: Any) -> np.ndarray:
+    """An array, in which dates are in UTC."""
+    series = as_series(value)
+    if series is None:
+        return np.asarray(value)
+    # NumPy has no such integers.
+    is_wide = series.dtype in (nw.Int128, nw.UInt128)
+    return (series.cast(nw.Float64) if is_wide else series).to_numpy()
+
+
+def as_objects(value: Any) -> np.ndarray:
+    """An array of the entries as they were given."""
+    series = as_series(value)
+    return np.asarray(value, object) if series is None else np.fromiter(series.to_list(), object)
