@@ -21,7 +21,7 @@ from hypothesis import settings
 from jax._src import compiler
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels, target
+from jaxshape._compile.dispatch import parallel_kernels, target
 from tests import compiling
 
 jax.config.update("jax_enable_x64", True)

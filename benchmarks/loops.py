@@ -15,8 +15,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxshape._base.dispatch import target
-from jaxshape._base.host_loops import scan_parts
+from jaxshape._compile.dispatch import target
+from jaxshape._compile.host_loops import scan_parts
 
 CONTROL_FLOW = ("while", "scan", "cond")
 # Primitives that do nothing at run time but call their one jaxpr.

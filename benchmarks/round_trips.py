@@ -11,7 +11,7 @@ from scipy import special
 
 import jaxshape as js
 from benchmarks.loops import round_trips
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 
 SHAPES = js.Constrained("increasing"), js.Convex(), js.KMonotone(3), js.Auto()
 LOSSES = js.Logistic(), js.Huber(), js.Quantile(0.9)

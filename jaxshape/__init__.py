@@ -1,15 +1,13 @@
 """Exact, batched, tuning-free shape-restricted regression in JAX."""
 
 from jaxshape import extend, plot, project, scenarios
-from jaxshape._base.status import ConvergenceWarning, Status
-from jaxshape._base.version import __version__
-from jaxshape.estimators._auto import Auto, Mixture
-from jaxshape.estimators._density import Density, fit_density
-from jaxshape.estimators._fit import fit, fit_path
-from jaxshape.estimators._interval import confidence_interval
-from jaxshape.estimators._prediction_interval import prediction_interval
-from jaxshape.estimators._quantiles import fit_quantiles
-from jaxshape.estimators._result import Fit, Selection, predict
+from jaxshape._io.status import ConvergenceWarning, Status
+from jaxshape._io.version import __version__
+from jaxshape.api._density import fit_density
+from jaxshape.api._fit import fit, fit_path
+from jaxshape.api._quantiles import fit_quantiles
+from jaxshape.inference._confidence_interval import confidence_interval
+from jaxshape.inference._prediction_interval import prediction_interval
 from jaxshape.interop import _pickles
 from jaxshape.interop._old_pickles import load_old_pickle
 from jaxshape.interop._saving import load, save
@@ -23,6 +21,9 @@ from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.montecarlo._study import Slope, Study
+from jaxshape.procedures.auto._auto import Auto, Mixture
+from jaxshape.results._density import Density
+from jaxshape.results._fit import Fit, Selection, predict
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector

@@ -18,11 +18,10 @@ import platformdirs
 from jax.sharding import Mesh
 
 from jaxshape import scenarios
-from jaxshape._base.cores import usable_cores
-from jaxshape._base.version import __version__
-from jaxshape.estimators._auto import Auto
-from jaxshape.estimators._density import fit_density
-from jaxshape.estimators._fit import fit
+from jaxshape._compile.cores import usable_cores
+from jaxshape._io.version import __version__
+from jaxshape.api._density import fit_density
+from jaxshape.api._fit import fit
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
@@ -35,6 +34,7 @@ from jaxshape.montecarlo._noise import Noise
 from jaxshape.montecarlo._scenario import DensityScenario, Scenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.montecarlo._study import Study
+from jaxshape.procedures.auto._auto import Auto
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.shapes._k_monotone import Convex, KMonotone

@@ -1,6 +1,6 @@
 """scikit-learn estimators. Importing this needs scikit-learn; importing `jaxshape` does not."""
 
-from jaxshape._base.extras import require
+from jaxshape._io.extras import require
 
 require("sklearn", "sklearn", "scikit-learn")
 

@@ -5,7 +5,7 @@ import re
 
 import jax
 
-from jaxshape._base.dispatch import target
+from jaxshape._compile.dispatch import target
 
 
 def _computations(text):

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from tests import compiled
 
 

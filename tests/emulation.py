@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
 
-from jaxshape._base.dispatch import target
+from jaxshape._compile.dispatch import target
 
 _INLINED = {"custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshape as js
-from jaxshape._base.dispatch import target
+from jaxshape._compile.dispatch import target
 
 ROWS = 40
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import jaxshape as js
-from jaxshape._base import placement, staging
-from jaxshape._base.dispatch import target
+from jaxshape._compile import placement, staging
+from jaxshape._compile.dispatch import target
 
 
 def where(result):

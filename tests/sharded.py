@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels, target
+from jaxshape._compile.dispatch import parallel_kernels, target
 from tests import compiling
 from tests.emulation import equations
 from tests.entry_points import CALLS, arguments

@@ -9,12 +9,12 @@ from jax.extend.core import Literal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base import dispatch
 from jaxshape._base.cumulative import running
 from jaxshape._base.floats import exponent_of, times_two_to, with_fewer_digits
-from jaxshape._base.scalar import at, window
+from jaxshape._compile import dispatch
+from jaxshape._compile.scalar import at, window
 from jaxshape._solvers.lattice.binning import Lattice, _scaled_down
-from jaxshape.estimators._inputs import read_data
+from jaxshape.inputs._data import read_data
 from tests.emulation import as_on_a_tpu, equations, with_inexact_division
 from tests.entry_points import CALLS, arguments, floats_of, traced_strictly
 

@@ -12,13 +12,19 @@ from tests.contract import ShapeContract
 
 PACKAGE = Path(js.__file__).parent
 LAYERS = [
+    "_compile",
     "_base",
+    "_io",
     "losses",
     "_solvers",
     "project",
     "shapes",
     "selection",
-    "estimators",
+    "inputs",
+    "results",
+    "procedures",
+    "api",
+    "inference",
     "montecarlo",
     "interop",
     "studies",
@@ -56,7 +62,7 @@ def test_imports_point_down():
 
 
 def test_the_numerics_use_neither_scipy_nor_the_host():
-    for layer in LAYERS[: LAYERS.index("estimators") + 1]:
+    for layer in LAYERS[: LAYERS.index("inference") + 1]:
         for path in (PACKAGE / layer).rglob("*.py"):
             assert not [name for name in imports(path) if name.startswith("scipy")], path
             # A progress bar is no numerics. `tests/compiled.py` shows that `jit` never holds one.

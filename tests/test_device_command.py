@@ -42,7 +42,7 @@ def test_every_timed_row_has_a_modelled_rate():
 
 
 def test_a_check_sees_a_device_that_differs(monkeypatch):
-    from jaxshape._base.dispatch import parallel_kernels
+    from jaxshape._compile.dispatch import parallel_kernels
 
     monkeypatch.setitem(checks.CALLS, "faulty", (0, lambda x, y: y + 0.5 * parallel_kernels.value))
     monkeypatch.setattr("jax.clear_caches", lambda: None)

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from benchmarks.loops import round_trips
-from jaxshape._base.dispatch import by_platform, target
+from jaxshape._compile.dispatch import by_platform, target
 
 
 @pytest.fixture(autouse=True)

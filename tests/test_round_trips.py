@@ -8,7 +8,7 @@ import pytest
 
 import jaxshape as js
 from benchmarks.loops import round_trips
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 
 ROWS = 1000
 

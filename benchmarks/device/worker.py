@@ -7,8 +7,8 @@ import os
 
 import jax
 
-from jaxshape._base.cores import usable_cores
-from jaxshape._base.dispatch import parallel_kernels, target
+from jaxshape._compile.cores import usable_cores
+from jaxshape._compile.dispatch import parallel_kernels, target
 
 CORES = usable_cores()
 

@@ -1,1 +1,1 @@
-"""What every layer stands on: loops, scans, sorting, status codes and the reading of arrays."""
+"""Numerical building blocks for every device: scans, sorts, sums, floats and units."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxshape._base.dispatch import unless_on_tpu
+from jaxshape._compile.dispatch import unless_on_tpu
 
 _CUMULATIVE = {lax.add: lax.cumsum, lax.max: lax.cummax, lax.min: lax.cummin}
 _NEUTRAL = {lax.add: 0.0, lax.max: -np.inf, lax.min: np.inf}

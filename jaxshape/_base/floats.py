@@ -15,12 +15,7 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import unless_on_tpu
-
-
-def working_dtype() -> np.dtype:
-    """JAX's default float type: float32, or float64 under `jax_enable_x64`."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
+from jaxshape._compile.dispatch import unless_on_tpu
 
 
 def integer_like(dtype: DTypeLike) -> np.dtype:
@@ -43,11 +38,6 @@ class Limits(NamedTuple):
 
 
 _TPU_FLOAT64 = Limits.of(np.float32)._replace(eps=Limits.of(np.float32).eps ** 2)
-
-
-def is_emulated(dtype: DTypeLike) -> bool:
-    """Whether the default device holds this type as pairs of float32."""
-    return np.dtype(dtype) == np.float64 and jax.default_backend() == "tpu"
 
 
 def from_limits(dtype: DTypeLike, formula: Callable[[Limits], float]) -> Float[Array, ""]:

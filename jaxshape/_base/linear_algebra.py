@@ -13,9 +13,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxshape._base.dispatch import one_by_one
 from jaxshape._base.scans import indices
-from jaxshape._base.staging import is_brief
+from jaxshape._compile.dispatch import one_by_one
+from jaxshape._compile.staging import is_brief
 
 T = TypeVar("T")
 

@@ -11,10 +11,10 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from jaxshape._base.dispatch import either
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices, take
-from jaxshape._base.staging import undivided
+from jaxshape._compile.dispatch import either
+from jaxshape._compile.scalar import at
+from jaxshape._compile.staging import undivided
 
 T = TypeVar("T")
 

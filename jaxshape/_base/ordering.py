@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import integer_like
-from jaxshape._base.scalar import Memory, at, stored
 from jaxshape._base.scans import cumsum, indices, previous, steps_to_next, take
-from jaxshape._base.staging import is_brief
 from jaxshape._base.sums import largest_size_in_tiles
+from jaxshape._compile.dispatch import by_platform, either
+from jaxshape._compile.scalar import Memory, at, stored
+from jaxshape._compile.staging import is_brief
 
 # From this many, a table repays the time that it takes to compile.
 _MANY_QUERIES = 1 << 13

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import Runs
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at
 
 Rows = TypeVar("Rows")
 Terms = TypeVar("Terms")

@@ -13,10 +13,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped, UInt8, UInt32
 
 from jaxshape._base.cumulative import running
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
-from jaxshape._base.promotion import with_standard_promotion
-from jaxshape._base.scalar import Memory, at, stored
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._compile.scalar import Memory, at, stored
 
 T = TypeVar("T")
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxshape._base.dispatch import cpu_kernel, either
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Memory, stored, window
-from jaxshape._base.staging import is_brief
+from jaxshape._compile.dispatch import cpu_kernel, either
+from jaxshape._compile.scalar import Memory, stored, window
+from jaxshape._compile.staging import is_brief
 
 # Below these sizes XLA keeps to one thread, and above them the threads pay.
 _AWKWARD = range(1 << 12, 1 << 17)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
-from jaxshape._base.promotion import with_standard_promotion
-from jaxshape._base.scalar import Memory, at, stored
 from jaxshape._base.scans import Runs, any_of, cumsum, indices, previous, take
-from jaxshape._base.staging import is_brief, stage
+from jaxshape._compile.dispatch import by_platform, either
+from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._compile.scalar import Memory, at, stored
+from jaxshape._compile.staging import is_brief, stage
 
 
 class Axis(NamedTuple):

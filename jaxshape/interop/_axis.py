@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxshape._base.categories import Level, Levels
-from jaxshape._base.extras import require
-from jaxshape._base.reading import Kind
-from jaxshape.estimators._columns import Columns
+from jaxshape._io.categories import Level, Levels
+from jaxshape._io.extras import require
+from jaxshape._io.reading import Kind
+from jaxshape.inputs._columns import Columns
 
 
 @dataclasses.dataclass(frozen=True)

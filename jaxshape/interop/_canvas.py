@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshape._base.extras import require
-from jaxshape._base.reading import as_vector, read_numbers
-from jaxshape._base.status import Status, failed
-from jaxshape.estimators._columns import read_points
-from jaxshape.estimators._result import Fit
+from jaxshape._io.extras import require
+from jaxshape._io.reading import as_vector, read_numbers
+from jaxshape._io.status import Status, failed
+from jaxshape.inputs._columns import read_points
+from jaxshape.results._fit import Fit
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes.additive._additive import takes_missing, terms_of
 

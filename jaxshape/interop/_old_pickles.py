@@ -1,21 +1,22 @@
 """The migration for pickles of version 0.1, which name each class by its module of that time."""
 
 import contextlib
-import importlib
 import os
 import pickle
 import sys
+import types
 from collections.abc import Callable
 from typing import IO, Any
 
-# Whoever moves a class that such a pickle can hold adds its old module here.
-_MOVED = {
-    "jaxshape.project._pieces": "jaxshape._solvers.spline.pieces",
-    "jaxshape.project._planes": "jaxshape._solvers.qp.supporting_planes",
-    "jaxshape.project._spline": "jaxshape._solvers.spline.projection",
-    "jaxshape.shapes._additive": "jaxshape.shapes.additive._additive",
-    "jaxshape.shapes._multi_index": "jaxshape.shapes.additive._multi_index",
-    "jaxshape.shapes._shape": "jaxshape.shapes.protocols._shape",
+from jaxshape.interop._records import RECORDS
+
+# The modules of version 0.1 that have gone, and that held a record or a public name.
+_OLD_MODULES = {
+    "_base": "status",
+    "estimators": "_auto _columns _density _fit _inputs _interval _prediction_interval "
+    "_quantiles _result",
+    "project": "_pieces _planes _spline",
+    "shapes": "_additive _multi_index _shape",
 }
 
 
@@ -38,7 +39,15 @@ def load_old_pickle(
         if isinstance(file, str | os.PathLike):
             file = stack.enter_context(open(file, "rb"))
         # Any reader finds a class through its module, so the old names exist while it reads.
-        for old, new in _MOVED.items():
-            sys.modules[old] = importlib.import_module(new)
-            stack.callback(sys.modules.pop, old, None)
+        for folder, files in _OLD_MODULES.items():
+            for name in (f"jaxshape.{folder}.{file}" for file in files.split()):
+                sys.modules[name] = _stand_in(name)
+                stack.callback(sys.modules.pop, name, None)
         return load(file)
+
+
+def _stand_in(name: str) -> types.ModuleType:
+    """A module that has every record and every public name."""
+    module, package = types.ModuleType(name), sys.modules["jaxshape"]
+    vars(module).update({own: getattr(package, own) for own in package.__all__} | RECORDS)
+    return module

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxshape._base.archive import check_format, stamp
+from jaxshape._io.archive import check_format, stamp
 from jaxshape.interop._records import RECORDS, decode, encode
 from jaxshape.interop._saving import KINDS, as_in_use
 

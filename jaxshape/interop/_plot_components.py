@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshape.estimators._result import Fit
-from jaxshape.estimators._words import predictor_title
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
+from jaxshape.results._fit import Fit
+from jaxshape.results._words import predictor_title
 
 _PER_ROW = 4
 _EVEN_POINTS = 200

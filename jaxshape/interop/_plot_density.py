@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshape.estimators._density import Density
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
+from jaxshape.results._density import Density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxshape._base.reading import read_numbers
-from jaxshape.estimators._columns import read_points
-from jaxshape.estimators._density import Density
-from jaxshape.estimators._result import Fit
-from jaxshape.estimators._words import bounded, bounds, entry_titles
+from jaxshape._io.reading import read_numbers
+from jaxshape.inputs._columns import read_points
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
+from jaxshape.results._density import Density
+from jaxshape.results._fit import Fit
+from jaxshape.results._words import bounded, bounds, entry_titles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxshape._base.checks import check_count
-from jaxshape.estimators._result import Fit
+from jaxshape._io.checks import check_count
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
 from jaxshape.losses._checking import check_domain
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._quantile import Quantile
+from jaxshape.results._fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshape._base.reading import is_traced
 from jaxshape._base.units import Unit
+from jaxshape._compile.tracing import is_traced
 from jaxshape._solvers.constrained.penalised_spline import Prior, Quadratics
 from jaxshape._solvers.qp.supporting_planes import Planes
 from jaxshape._solvers.spline.pieces import Pieces
 from jaxshape._solvers.spline.projection import Spline
-from jaxshape.estimators._auto import Auto, AutoCurve, Mixture
-from jaxshape.estimators._columns import Columns
-from jaxshape.estimators._density import Density
-from jaxshape.estimators._result import Fit, Selection
+from jaxshape.inputs._columns import Columns
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
@@ -24,6 +21,9 @@ from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._quantile import Quantile
 from jaxshape.losses._squared import Squared
 from jaxshape.montecarlo._study import Study
+from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
+from jaxshape.results._density import Density
+from jaxshape.results._fit import Fit, Selection
 from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
 from jaxshape.shapes._k_monotone import Convex, KMonotone

@@ -7,16 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
-from jaxshape._base.floats import working_dtype
-from jaxshape._base.reading import is_traced
 from jaxshape._base.units import Wide
-from jaxshape.estimators._density import Density
-from jaxshape.estimators._prediction import evaluate
-from jaxshape.estimators._result import Fit
+from jaxshape._compile.tracing import is_traced, working_dtype
+from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
 from jaxshape.interop._records import decode, encode
 from jaxshape.montecarlo._results import finished_study
 from jaxshape.montecarlo._study import Study
+from jaxshape.results._density import Density
+from jaxshape.results._fit import Fit
+from jaxshape.results._prediction import evaluate
 
 KINDS: dict[str, type] = {"fit": Fit, "density": Density, "study": Study}
 

@@ -10,12 +10,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import assert_all_finite, check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from jaxshape._base.categories import is_category
-from jaxshape._base.frames import collected, columns_of
-from jaxshape._base.reading import read_table
-from jaxshape.estimators._fit import fit
-from jaxshape.estimators._result import Fit
+from jaxshape._io.categories import is_category
+from jaxshape._io.frames import collected, columns_of
+from jaxshape._io.reading import read_table
+from jaxshape.api._fit import fit
 from jaxshape.losses._loss import Loss
+from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes.protocols._shape import Shape

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshape._base.checks import describe_fault
 from jaxshape._base.derivatives import refusing_derivatives
-from jaxshape._base.promotion import with_standard_promotion
-from jaxshape._base.reading import Numbers, is_traced
+from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import describe_fault
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._poisson import Poisson

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshape._base.ordering import argsort
-from jaxshape._base.reading import is_traced
 from jaxshape._base.scans import following, take
+from jaxshape._compile.tracing import is_traced
 from jaxshape.losses._loss import LinearTails, read_number
 from jaxshape.losses._order_statistics import typical_size
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.floats import times_two_to
-from jaxshape._base.reading import Numbers, read_numbers
-from jaxshape._base.settings import Settings, frozen
+from jaxshape._compile.tracing import Numbers
+from jaxshape._io.reading import read_numbers
+from jaxshape._io.settings import Settings, frozen
 
 
 class Loss(Settings, abc.ABC):

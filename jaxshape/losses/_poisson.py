@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshape._base.reading import read_numbers
-from jaxshape._base.settings import frozen
+from jaxshape._io.reading import read_numbers
+from jaxshape._io.settings import frozen
 from jaxshape.losses._loss import Loss
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshape._base.reading import is_traced
+from jaxshape._compile.tracing import is_traced
 from jaxshape.losses._loss import LinearTails, read_number
 
 

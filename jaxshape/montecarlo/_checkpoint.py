@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxshape._base.archive import DamagedFileError, read_archive, write_archive
-from jaxshape._base.warning import warn
+from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
+from jaxshape._io.warning import warn
 from jaxshape.montecarlo._replicate import Records
 
 _KIND = "checkpoint"

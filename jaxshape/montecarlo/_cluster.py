@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxshape._base.warning import warn
+from jaxshape._io.warning import warn
 
 
 def least_of_all(mesh: Mesh, value: int) -> int:

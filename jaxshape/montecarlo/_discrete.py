@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxshape._base.checks import check_option
+from jaxshape._io.checks import check_option
 from jaxshape.montecarlo._noise import read_number
 from jaxshape.montecarlo._scenario import Scenario
 

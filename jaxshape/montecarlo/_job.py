@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxshape._base.floats import working_dtype
-from jaxshape._base.warning import warn
+from jaxshape._compile.tracing import working_dtype
+from jaxshape._io.warning import warn
 from jaxshape.montecarlo._checkpoint import Chunk
 from jaxshape.montecarlo._cluster import least_of_all
 from jaxshape.montecarlo._describe import describe

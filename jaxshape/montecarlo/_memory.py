@@ -12,7 +12,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape.montecarlo._cluster import least_of_all
 from jaxshape.montecarlo._programs import Layout
 from jaxshape.montecarlo._runner import Stages

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshape._base.checks import check_count
+from jaxshape._io.checks import check_count
 from jaxshape.montecarlo._noise import NORMAL, Noise, read_number
 from jaxshape.montecarlo._scenario import DensityScenario, Scenario
 

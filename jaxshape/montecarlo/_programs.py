@@ -11,8 +11,8 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxshape._base.dispatch import parallel_kernels
-from jaxshape._base.floats import working_dtype
+from jaxshape._compile.dispatch import parallel_kernels
+from jaxshape._compile.tracing import working_dtype
 from jaxshape.montecarlo._describe import describe
 from jaxshape.montecarlo._meshes import without_explicit_axes
 

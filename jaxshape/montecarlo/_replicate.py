@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxshape._base.floats import working_dtype
-from jaxshape._base.status import Status
+from jaxshape._compile.tracing import working_dtype
+from jaxshape._io.status import Status
 from jaxshape.montecarlo._scenario import Draw, Scenario, as_floats, replication_keys
 
 # Arrays by name, with a row for each replication. `"data"` summarises the draw. Estimator i has

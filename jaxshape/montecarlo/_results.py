@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxshape._base.status import Status
+from jaxshape._io.status import Status
 from jaxshape.montecarlo._checkpoint import Chunk, read_chunks
 from jaxshape.montecarlo._replicate import Records
 from jaxshape.montecarlo._study import Study

@@ -8,7 +8,7 @@ at every size, since a changed default may act only on some data sets or at some
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxshape._base.floats import working_dtype
+from jaxshape._compile.tracing import working_dtype
 from jaxshape.montecarlo._checkpoint import Checkpoint, Chunk
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._results import Results

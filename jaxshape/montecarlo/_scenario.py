@@ -11,11 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
 from jaxshape._base.sums import total
-from jaxshape.estimators._inputs import read_key
+from jaxshape._io.checks import check_count
+from jaxshape.inputs._keys import read_key
 from jaxshape.montecarlo._noise import NORMAL, Noise, check_noise
 
 # A design's quantiles come from a sorted sample of this many times the test points.

@@ -11,10 +11,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jaxshape._base.checks import check_count
-from jaxshape._base.progress import progress_bar
-from jaxshape._base.status import Status
-from jaxshape._base.warning import warn
+from jaxshape._io.checks import check_count
+from jaxshape._io.progress import progress_bar
+from jaxshape._io.status import Status
+from jaxshape._io.warning import warn
 from jaxshape.montecarlo._checkpoint import Checkpoint
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._job import Job

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshape._base.display import as_html
-from jaxshape._base.extras import require
-from jaxshape._base.status import Status
+from jaxshape._io.display import as_html
+from jaxshape._io.extras import require
+from jaxshape._io.status import Status
 
 
 class Slope(NamedTuple):

@@ -8,23 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.batching import (
-    check_aligned,
-    check_broadcast,
-    over_batch,
-    read_rows,
-    result_dtype,
-    with_padding,
-)
-from jaxshape._base.checks import check_finite, check_flag, check_weights, holds_a_value
-from jaxshape._base.dispatch import looped_on_cpu
 from jaxshape._base.floats import exponent_of, largest_size, times_two_to
-from jaxshape._base.placement import on_host_if_small
-from jaxshape._base.reading import Numbers, is_traced, read_numbers
 from jaxshape._base.scans import cumsum, indices, positions, take
-from jaxshape._base.staging import wide_jit
 from jaxshape._base.sums import largest_size_in_tiles
 from jaxshape._base.units import cast_weights, standard_weights
+from jaxshape._compile.dispatch import looped_on_cpu
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.staging import wide_jit
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import check_finite, check_flag, check_weights, holds_a_value
+from jaxshape._io.reading import read_numbers
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
 from jaxshape._solvers.isotonic.max_min import SHORT, by_max_min
 from jaxshape._solvers.isotonic.pava import Elementwise, levels_between
@@ -36,6 +29,14 @@ from jaxshape.losses._loss import Loss
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
+from jaxshape.project._batching import (
+    check_aligned,
+    check_broadcast,
+    over_batch,
+    read_rows,
+    result_dtype,
+    with_padding,
+)
 
 
 @on_host_if_small

@@ -8,16 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.batching import check_aligned, over_batch, read_rows, result_dtype, with_padding
-from jaxshape._base.checks import check_finite, check_weights
-from jaxshape._base.merging import warn_if_merged
-from jaxshape._base.placement import on_host_if_small
-from jaxshape._base.reading import Numbers, is_traced, read_table
 from jaxshape._base.scans import take
-from jaxshape._base.status import Status, failed, flag, report, worst
 from jaxshape._base.units import Unit, Wide, cast_weights, standard_weights
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import check_finite, check_weights
+from jaxshape._io.merging import warn_if_merged
+from jaxshape._io.reading import read_table
+from jaxshape._io.status import Status, failed, flag, report, worst
 from jaxshape._solvers.spline.projection import SplineProblem, check_order
 from jaxshape._solvers.ties import Points, sort_column
+from jaxshape.project._batching import (
+    check_aligned,
+    over_batch,
+    read_rows,
+    result_dtype,
+    with_padding,
+)
 
 
 @on_host_if_small

@@ -1,4 +1,4 @@
-"""The trial that `_base/kernel_check.py` runs: sort and pool, with each of the two kernels."""
+"""The trial that `_compile/kernel_check.py` runs: sort and pool, with each of the two kernels."""
 
 import gzip
 import sys
@@ -9,8 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._base.ordering import argsort
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape._solvers.isotonic.projection import pool
 
 _ROWS = 1 << 13

@@ -7,14 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.batching import check_aligned, over_batch, read_rows, result_dtype, with_padding
-from jaxshape._base.checks import check_finite, check_weights
 from jaxshape._base.floats import largest_size
-from jaxshape._base.placement import on_host_if_small
-from jaxshape._base.reading import Numbers, is_traced
 from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._base.units import Unit, Wide, cast_weights, standard_weights
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import check_finite, check_weights
 from jaxshape._solvers.isotonic.unimodal import unimodal_values
+from jaxshape.project._batching import (
+    check_aligned,
+    over_batch,
+    read_rows,
+    result_dtype,
+    with_padding,
+)
 
 
 @on_host_if_small

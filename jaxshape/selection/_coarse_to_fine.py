@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort_few
 from jaxshape._base.scans import following, indices, previous, select, take
-from jaxshape._base.status import worst
+from jaxshape._io.status import worst
 from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
 
 # How many points a round puts in each gap that it fills in, from the most promising down.

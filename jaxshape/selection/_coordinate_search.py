@@ -10,9 +10,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
-from jaxshape._base.scalar import at
-from jaxshape._base.staging import as_stage, undivided
-from jaxshape._base.status import Status, worst
+from jaxshape._compile.scalar import at
+from jaxshape._compile.staging import as_stage, undivided
+from jaxshape._io.status import Status, worst
 from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._vector_L import Descent
 

@@ -11,15 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxshape._base.checks import holds_a_value
-from jaxshape._base.dispatch import either
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_directions
-from jaxshape._base.reading import Numbers, is_traced, read_numbers
-from jaxshape._base.settings import frozen
-from jaxshape._base.staging import is_brief
-from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import total
+from jaxshape._compile.dispatch import either
+from jaxshape._compile.staging import is_brief
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import holds_a_value
+from jaxshape._io.reading import read_numbers
+from jaxshape._io.settings import frozen
+from jaxshape._io.status import Status, flag, worst
 from jaxshape.selection._coarse_to_fine import refine
 from jaxshape.selection._piecewise_quadratic import Piecewise
 from jaxshape.selection._selector import (

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_directions
 from jaxshape._base.scans import indices
-from jaxshape._base.status import Status, flag, worst
+from jaxshape._io.checks import check_count
+from jaxshape._io.status import Status, flag, worst
 from jaxshape.selection._selector import (
     GRID_SIZE,
     GRID_STEP,

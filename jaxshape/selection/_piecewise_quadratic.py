@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import Sum, divide
 from jaxshape._base.ordering import count_below
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import cumsum, following, indices, previous, select, take
+from jaxshape._compile.dispatch import by_platform, either
+from jaxshape._compile.scalar import Memory, at
 from jaxshape.shapes.protocols._landscape import Pieces
 
 

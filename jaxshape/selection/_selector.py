@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxshape._base.checks import check_parameter
 from jaxshape._base.floats import times_two_to
-from jaxshape._base.reading import Numbers, read_numbers
-from jaxshape._base.settings import Settings, frozen
-from jaxshape._base.status import Status, flag
+from jaxshape._compile.tracing import Numbers
+from jaxshape._io.checks import check_parameter
+from jaxshape._io.reading import read_numbers
+from jaxshape._io.settings import Settings, frozen
+from jaxshape._io.status import Status, flag
 from jaxshape.shapes.protocols._landscape import Choice, Landscape
 
 # L is searched as `unit * sinh(t)`: evenly near zero, geometrically far from it. This many steps

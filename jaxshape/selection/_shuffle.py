@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxshape._base.dispatch import by_platform
-from jaxshape._base.scalar import Memory, stored
 from jaxshape._base.scans import cumsum
-from jaxshape._base.staging import is_brief
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, stored
+from jaxshape._compile.staging import is_brief
 
 _ROUNDS = 4
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.scans import indices
+from jaxshape._io.checks import check_count
 from jaxshape.selection._shuffle import shuffle
 
 # From this many rows on, one half split is enough to choose L.

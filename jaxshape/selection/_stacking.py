@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.status import Status, flag
+from jaxshape._io.status import Status, flag
 
 # Plain stacking overfits: it pairs two poor members whose errors happen to cancel. So the objective
 # also has this share of the members' own losses (as in Q-aggregation), and a ridge worth this many

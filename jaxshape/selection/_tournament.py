@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
-from jaxshape._base.scalar import at
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import at
 
 # Up to this many blocks, a network of comparisons takes the place of XLA's far slower sort.
 _NETWORK_BLOCKS = 32

@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import take
-from jaxshape._base.status import Status, flag
 from jaxshape._base.sums import total
+from jaxshape._io.checks import check_count
+from jaxshape._io.status import Status, flag
 from jaxshape._solvers.ties import Axis, Points, sort_column
 from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.protocols._beyond import Beyond

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.checks import check_count, check_option
 from jaxshape._base.floats import divide, held_within, with_fewer_digits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import take
-from jaxshape._base.status import Status, flag
+from jaxshape._io.checks import check_count, check_option
+from jaxshape._io.status import Status, flag
 from jaxshape._solvers.lattice.binning import Lattice
 from jaxshape._solvers.lattice.least_squares import fit_lattice, no_start
 from jaxshape._solvers.lattice.max_min import block_max_min

@@ -6,12 +6,12 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import cpu_kernel, either
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.scans import cumsum, previous, take
-from jaxshape._base.status import worst
 from jaxshape._base.sums import total
+from jaxshape._compile.dispatch import cpu_kernel, either
+from jaxshape._io.status import worst
 from jaxshape._solvers.spline.projection import Spline, SplineProblem, check_order
 from jaxshape._solvers.spline.sweep import HeldOut, sweep
 from jaxshape._solvers.ties import Axis, Points

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._base.floats import from_limits
 from jaxshape._base.ordering import count_below
-from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import Runs, cumsum, following, indices, positions, previous, take
-from jaxshape._base.status import Status, flag, worst
+from jaxshape._compile.padding import padded_size
+from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.isotonic.density import exponential_blocks
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.shapes._univariate import Univariate

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxshape._base.checks import check_option
-from jaxshape._base.dispatch import either, for_accelerator
 from jaxshape._base.floats import divide, held_within
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import take
-from jaxshape._base.staging import is_brief
-from jaxshape._base.status import Status
+from jaxshape._compile.dispatch import either, for_accelerator
+from jaxshape._compile.staging import is_brief
+from jaxshape._io.checks import check_option
+from jaxshape._io.status import Status
 from jaxshape._solvers.gaps import restrained
 from jaxshape._solvers.isotonic.candidate_losses import sweep_with
 from jaxshape._solvers.isotonic.path import kinks_in_turn, loss_along

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.checks import check_option
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import add_by_label, indices, maxima, positions, take
-from jaxshape._base.status import Status, flag
+from jaxshape._io.checks import check_option
+from jaxshape._io.status import Status, flag
 from jaxshape._solvers.qp.interior_point import Iterate
 from jaxshape._solvers.qp.least_norm import nearest_in_hull
 from jaxshape._solvers.qp.scaling import without_derivative

@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxshape._base.checks import check_option
 from jaxshape._base.mapping import over_folds
-from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import indices, take
-from jaxshape._base.status import worst
+from jaxshape._compile.padding import padded_size
+from jaxshape._io.checks import check_option
+from jaxshape._io.status import worst
 from jaxshape._solvers.ties import Axis, Points, sort_column
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along, totals_by_row
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxshape._base.extras import require
+from jaxshape._io.extras import require
 from jaxshape.montecarlo._host import OnHost
 
 Predictor = Callable[[np.ndarray], np.ndarray]

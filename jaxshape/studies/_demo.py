@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from jaxshape._base.extras import require
-from jaxshape.estimators._fit import fit
+from jaxshape._io.extras import require
+from jaxshape.api._fit import fit
 from jaxshape.interop import _canvas, _plot_fits
 
 _DATA_SETS = 1000

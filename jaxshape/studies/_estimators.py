@@ -3,6 +3,7 @@
 Equal estimators are one object, so that they are compiled once for all the experiments.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxshape.estimators._density import fit_density
-from jaxshape.estimators._fit import fit_data
-from jaxshape.estimators._pipeline import Choosing
-from jaxshape.estimators._result import Fit
-from jaxshape.estimators._table_shapes import read_problem
+from jaxshape.api._density import fit_density
+from jaxshape.api._fit import fit as usual_fit
+from jaxshape.inputs._data import eager_size
+from jaxshape.inputs._request import read_request
+from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.montecarlo._replicate import Variant
+from jaxshape.procedures._held_out import HeldOut
+from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
@@ -42,8 +45,14 @@ def fit(
     key: Any = None,
 ) -> Fit:
     """`js.fit` as the paper has it: L is chosen on one split, and no safeguard changes it."""
+    if L is not None:
+        return usual_fit(x, y, shape, L=L)
     data, shape = read_problem(x, y, None, shape, "raise")
-    return fit_data(data, shape, L, select, split, refit, key, Choosing(refit))
+    size = eager_size(shape, data)
+    request = read_request(data, shape, size, L=L, select=select, split=split, refit=refit, key=key)
+    procedure = HeldOut(select, request.split, request.key, refit=refit)
+    fitted = procedure(data.sample(shape.univariate, size), shape)
+    return dataclasses.replace(fitted, _columns=data.columns)
 
 
 def _papers(shape: Shape) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxshape._base.extras import require
+from jaxshape._io.extras import require
 from jaxshape.interop import _canvas as canvas
 from jaxshape.montecarlo._scenario import DensityScenario
 from jaxshape.studies._experiment import Result, grouped

@@ -10,9 +10,9 @@ from pathlib import Path
 import jax
 from jax.sharding import Mesh
 
-from jaxshape._base.extras import require
-from jaxshape._base.floats import working_dtype
-from jaxshape._base.progress import progress_bar
+from jaxshape._compile.tracing import working_dtype
+from jaxshape._io.extras import require
+from jaxshape._io.progress import progress_bar
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._scenario import DensityScenario
 from jaxshape.montecarlo._simulate import simulate

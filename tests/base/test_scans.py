@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxshape._base.floats import times_two_to
-from jaxshape._base.padding import padded_size
 from jaxshape._base.scans import Runs, cumsum, run_bounds, scan_within_runs
+from jaxshape._compile.padding import padded_size
 
 
 def test_long_float32_sums_keep_their_accuracy(kernel, float32):

@@ -66,7 +66,7 @@ def test_a_pickle_of_float64_is_not_silently_rounded():
 
 def test_a_pickle_of_a_later_format_says_so(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("jaxshape._base.archive.FORMAT_VERSION", 99)
+        patch.setattr("jaxshape._io.archive.FORMAT_VERSION", 99)
         pickled = pickle.dumps(js.load(format1.FOLDER / "study.npz"))
     with pytest.raises(ValueError, match="format 99, from a newer jaxshape"):
         pickle.loads(pickled)

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base.archive import read_archive, write_archive
+from jaxshape._io.archive import read_archive, write_archive
 from tests.interop import format2
 from tests.interop.format1 import FOLDER, outputs
 from tests.montecarlo.cheap import run

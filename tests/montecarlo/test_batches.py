@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape.montecarlo._memory import _default_budget, choose_layout
 from jaxshape.montecarlo._meshes import read_mesh
 from jaxshape.montecarlo._programs import Stage

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base.archive import read_archive, write_archive
+from jaxshape._io.archive import read_archive, write_archive
 from jaxshape.montecarlo import _checkpoint, _resume
 from jaxshape.montecarlo._runner import Runner
 from tests.interop.format1 import FOLDER

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape.montecarlo._runner import Runner
 from tests.montecarlo.cheap import mean, run
 

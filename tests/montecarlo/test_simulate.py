@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.tree import ExtraTreeRegressor
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape.montecarlo._replicate import Variant
 from jaxshape.montecarlo._runner import Runner
 from tests.compiled import compilations

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from scipy.spatial import Delaunay
 
 import jaxshape as js
-from jaxshape._base import progress
+from jaxshape._io import progress
 from jaxshape._solvers.qp import interior_point
 from tests.contract import ShapeContract
 from tests.quadratic import convex_fit, grid

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import cumsum, indices, select, take
-from jaxshape._base.staging import minor_stage, stage, undivided
+from jaxshape._compile.staging import minor_stage, stage, undivided
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.marginal_likelihood import ridge_path
 from jaxshape._solvers.constrained.penalised_spline import (

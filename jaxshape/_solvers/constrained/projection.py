@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._base.floats import divide, held_within
 from jaxshape._base.scans import indices, take
-from jaxshape._base.status import Status, flag, worst
+from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.constrained.bounds import within_bounds
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.isotonic.projection import pool

@@ -18,11 +18,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import from_limits
 from jaxshape._base.ordering import argsort
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import cumsum, following, indices, maxima, previous, shifted, take
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at
 from jaxshape.losses._loss import LinearTails
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import Sum
 from jaxshape._base.mapping import map_in_batches
 from jaxshape._base.ordering import counting_sort
-from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices, previous, take
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at, stored, window
 from jaxshape._solvers.isotonic import critical_values
 from jaxshape._solvers.isotonic.pava import Block, blocks_at
 from jaxshape._solvers.sparse_table import TiledTable

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import by_platform
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at
 from jaxshape._solvers.isotonic.hull_tiles import Height
 from jaxshape._solvers.isotonic.hull_tree import hull_blocks
 from jaxshape._solvers.isotonic.pava import push

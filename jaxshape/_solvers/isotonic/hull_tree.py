@@ -24,8 +24,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import parallel_kernels
 from jaxshape._base.scans import gather, indices, packed, select, take, unpacked
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape._solvers.isotonic.hull_tiles import S, Span, solve_tiles
 
 

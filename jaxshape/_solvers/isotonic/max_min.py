@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxshape._base.scalar import stored
+from jaxshape._compile.scalar import stored
 
 # Up to this many rows it is faster than the stack of `pava`.
 SHORT = 64

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxshape._base.dispatch import cpu_kernel
 from jaxshape._base.ordering import argsort
-from jaxshape._base.scalar import native
 from jaxshape._base.scans import indices, take
+from jaxshape._compile.dispatch import cpu_kernel
+from jaxshape._compile.scalar import native
 from jaxshape._solvers.isotonic.path_by_queue import merge_by_priority, merge_by_segments
 from jaxshape._solvers.isotonic.path_merges import Kinks, Link, critical_value
 from jaxshape._solvers.isotonic.path_start import Start

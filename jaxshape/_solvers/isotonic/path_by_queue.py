@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxshape._base.scalar import Memory, at, stored, window
 from jaxshape._base.scans import indices
+from jaxshape._compile.scalar import Memory, at, stored, window
 from jaxshape._solvers.isotonic.path_merges import Kinks, Link, critical_value, merge
 
 # Children of a node. Their keys fill one cache line.

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree, UInt8
 
 from jaxshape._base.floats import Sum
-from jaxshape._base.scalar import Buffer, Memory, at, stored, window
 from jaxshape._base.scans import indices, steps_to_next
+from jaxshape._compile.scalar import Buffer, Memory, at, stored, window
 
 T = TypeVar("T")
 Elementwise = Callable[[Array], Array]

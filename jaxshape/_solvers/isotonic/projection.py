@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide
-from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scans import Runs, cumsum
-from jaxshape._base.staging import is_brief
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._compile.staging import is_brief
 from jaxshape._solvers.isotonic.convex_minorant import pool_by_hull
 from jaxshape._solvers.isotonic.pava import pool_on_stack, pool_row_by_row
 

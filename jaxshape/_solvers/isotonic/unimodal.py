@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices, take
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at
 from jaxshape._solvers.isotonic.pava import push
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.sparse_table import RangeTable

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import one_by_one
 from jaxshape._base.scans import indices, take
+from jaxshape._compile.dispatch import one_by_one
 from jaxshape._solvers.lattice.binning import Lattice, along
 from jaxshape._solvers.qp.banded_cholesky import factor_banded
 from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.cumulative import running
-from jaxshape._base.dispatch import by_platform
-from jaxshape._base.scalar import Memory, at
 from jaxshape._base.scans import indices
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import Memory, at
 from jaxshape._solvers.lattice.binning import along
 
 

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
+from jaxshape._compile.scalar import at
 from jaxshape._solvers.constrained.penalised_spline import PIECES, blurred, slope_integrals
 from jaxshape._solvers.posterior.priors import NODES
 

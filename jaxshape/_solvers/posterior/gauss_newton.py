@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
+from jaxshape._compile.scalar import at
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product, slopes_from
 from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved

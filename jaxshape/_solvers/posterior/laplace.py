@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import indices
+from jaxshape._compile.scalar import at
 
 # The logarithm of the evidence of a curve that was lost to rounding.
 UNSOUND = -1e6

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import divide
-from jaxshape._base.progress import tick
+from jaxshape._io.progress import tick
 
 T = TypeVar("T")
 

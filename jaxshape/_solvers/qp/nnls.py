@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import following, indices, previous
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import at
 
 _BOLD_STEPS = 24
 _MOST_STEPS = 400

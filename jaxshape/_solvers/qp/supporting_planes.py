@@ -19,9 +19,9 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.dispatch import one_by_one
 from jaxshape._base.floats import from_limits
 from jaxshape._base.scans import add_by_label, indices, take
+from jaxshape._compile.dispatch import one_by_one
 from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise_by_exchange
 from jaxshape._solvers.qp.least_norm import shortest
 from jaxshape._solvers.qp.scaling import Scaled

@@ -16,9 +16,9 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxshape._base.deferred import tracing_context
-from jaxshape._base.scalar import Memory
 from jaxshape._base.scans import any_of, indices, maxima
+from jaxshape._compile.deferred import tracing_context
+from jaxshape._compile.scalar import Memory
 
 BOLD_ROUNDS = 150
 MOST_ROUNDS = 2000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.scalar import Memory, at, stored, window
+from jaxshape._compile.scalar import Memory, at, stored, window
 from jaxshape._solvers.spline import active_set, givens, newton_basis
 from jaxshape._solvers.spline.givens import Squares
 from jaxshape._solvers.spline.pieces import (

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.scalar import at, window
 from jaxshape._base.scans import cumsum, indices
+from jaxshape._compile.scalar import at, window
 from jaxshape._solvers.spline import givens, newton_basis
 from jaxshape._solvers.spline.givens import Squares
 

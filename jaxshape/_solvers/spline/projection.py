@@ -14,8 +14,6 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.checks import check_count
-from jaxshape._base.dispatch import by_platform, either
 from jaxshape._base.floats import (
     Limits,
     divide,
@@ -26,9 +24,11 @@ from jaxshape._base.floats import (
     times_two_to,
 )
 from jaxshape._base.ordering import count_below
-from jaxshape._base.promotion import with_standard_promotion
 from jaxshape._base.scans import any_of, cumsum, following, indices, maxima, previous, take
-from jaxshape._base.status import Status, flag
+from jaxshape._compile.dispatch import by_platform, either
+from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._io.checks import check_count
+from jaxshape._io.status import Status, flag
 from jaxshape._solvers.gaps import restrained
 from jaxshape._solvers.spline import active_set, active_set_parallel, givens, newton_basis
 from jaxshape._solvers.spline.active_set import Trials

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import Sum, held_within
-from jaxshape._base.scalar import at, stored, window
 from jaxshape._base.scans import indices
+from jaxshape._compile.scalar import at, stored, window
 from jaxshape._solvers.spline import active_set, newton_basis
 from jaxshape._solvers.spline.active_set_serial import SerialKernel
 from jaxshape._solvers.spline.projection import SplineProblem, harmless_error, stretch_of

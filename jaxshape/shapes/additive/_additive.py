@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.mapping import over_folds
+from jaxshape._io.checks import check_count
 from jaxshape.losses._squared import Squared
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._with_missing import WithMissing, unwrapped

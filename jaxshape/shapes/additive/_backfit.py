@@ -15,12 +15,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.mapping import over_columns, with_row
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import maxima
-from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import row_total, total
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._compile.scalar import at
+from jaxshape._io.status import Status, flag, worst
 from jaxshape.losses._loss import Loss
 from jaxshape.shapes.additive._ridge_start import ridge_start
 from jaxshape.shapes.additive._terms import Grouped, Groups, Terms

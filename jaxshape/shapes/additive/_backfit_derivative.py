@@ -19,7 +19,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide
-from jaxshape._base.promotion import with_standard_promotion
+from jaxshape._compile.promotion import with_standard_promotion
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes.additive._terms import Grouped
 from jaxshape.shapes.protocols._term import smooth

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxshape._base.scalar import at
+from jaxshape._compile.scalar import at
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes.additive._terms import Groups
 

@@ -15,10 +15,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.dispatch import by_platform
 from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.linear_algebra import eigh, solve_positive
-from jaxshape._base.status import Status, flag
+from jaxshape._compile.dispatch import by_platform
+from jaxshape._io.status import Status, flag
 
 _SEGMENTS = 10
 _ROUGHNESS = 1e-4

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.checks import check_count
 from jaxshape._base.floats import divide, exponent_of, times_two_to
 from jaxshape._base.linear_algebra import unbatched_on_cpu
 from jaxshape._base.mapping import over_folds
-from jaxshape._base.status import worst
+from jaxshape._io.checks import check_count
+from jaxshape._io.status import worst
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes.additive._additive import Additive, SumCurve, each_component, read_components
 from jaxshape.shapes.additive._index_search import Profile, Whitening, best_descent, descend, unit

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.compiler_options import FEW_ROWS
-from jaxshape._base.dispatch import either
 from jaxshape._base.floats import divide
 from jaxshape._base.linear_algebra import solve_positive
 from jaxshape._base.mapping import over_columns
 from jaxshape._base.scans import indices, maxima
+from jaxshape._compile.compiler_options import FEW_ROWS
+from jaxshape._compile.dispatch import either
 
 _POWERS = 4
 _RIDGE = 1e-4

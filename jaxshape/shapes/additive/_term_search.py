@@ -10,11 +10,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxshape._base.mapping import over_folds, with_row
-from jaxshape._base.scalar import at
 from jaxshape._base.scans import select
-from jaxshape._base.staging import stage
-from jaxshape._base.status import worst
 from jaxshape._base.sums import row_total, total
+from jaxshape._compile.scalar import at
+from jaxshape._compile.staging import stage
+from jaxshape._io.status import worst
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._along_L import landscape_of

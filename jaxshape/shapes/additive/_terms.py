@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxshape._base.mapping import map_first
-from jaxshape._base.staging import undivided
+from jaxshape._compile.staging import undivided
 from jaxshape.shapes.additive._as_given import AsGiven, Rescaled
 from jaxshape.shapes.protocols._shape import Rows, Shape
 

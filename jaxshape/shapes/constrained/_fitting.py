@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._base.floats import largest_size
 from jaxshape._base.scans import select, take
-from jaxshape._base.staging import minor_stage, stage
-from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import total
+from jaxshape._compile.staging import minor_stage, stage
+from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.constrained import adaptation
 from jaxshape._solvers.constrained.adaptation import Candidate, Sample
 from jaxshape._solvers.constrained.constraint import Constraint

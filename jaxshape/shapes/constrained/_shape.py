@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.checks import check_flag, check_option, holds_a_value
-from jaxshape._base.staging import only_if
 from jaxshape._base.sums import total
 from jaxshape._base.units import Unit, Wide
+from jaxshape._compile.staging import only_if
+from jaxshape._io.checks import check_flag, check_option, holds_a_value
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.ties import sort_column
 from jaxshape.shapes.constrained._curve import ConstrainedCurve

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxshape._base.dispatch import either
 from jaxshape._base.mapping import map_in_batches, over_folds
 from jaxshape._base.scans import indices, select, take
-from jaxshape._base.status import worst
+from jaxshape._compile.dispatch import either
+from jaxshape._io.status import worst
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.shapes.protocols._landscape import (
     Blocks,

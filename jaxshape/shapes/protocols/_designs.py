@@ -4,7 +4,7 @@ import abc
 
 from jaxtyping import Array, PyTree
 
-from jaxshape._base.padding import padded_size
+from jaxshape._compile.padding import padded_size
 from jaxshape.shapes.protocols._shape import Rows, Shape
 
 

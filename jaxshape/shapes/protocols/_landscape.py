@@ -14,8 +14,8 @@ from jaxshape._base.floats import from_limits
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
-from jaxshape._base.status import Status, failed
 from jaxshape._base.sums import total
+from jaxshape._io.status import Status, failed
 from jaxshape._solvers.isotonic.path_merges import Kinks
 from jaxshape.losses._loss import Loss, weighted_losses
 from jaxshape.losses._scoring import Scoring

@@ -8,7 +8,7 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxshape._base.status import Status
+from jaxshape._io.status import Status
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
 from jaxshape.losses._squared import Squared

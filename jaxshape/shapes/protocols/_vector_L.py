@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.scans import indices
-from jaxshape._base.status import Status, worst
+from jaxshape._io.status import Status, worst
 from jaxshape.shapes.protocols._along_L import fit_best_direction, landscape_of, typical_L_by_column
 from jaxshape.shapes.protocols._landscape import Blocks, Choice, Landscape, Trial
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution

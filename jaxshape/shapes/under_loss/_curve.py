@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxshape._base.dispatch import either
 from jaxshape._base.floats import from_limits
 from jaxshape._base.mapping import map_first, over_folds
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import indices, positions, take
-from jaxshape._base.staging import undivided
-from jaxshape._base.status import Status, failed, flag, worst
+from jaxshape._compile.dispatch import either
+from jaxshape._compile.staging import undivided
+from jaxshape._io.status import Status, failed, flag, worst
 from jaxshape._solvers.convex_loss.newton import ROUGH_GAP, minimise
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
 from jaxshape._solvers.spline.active_set import is_newton_step

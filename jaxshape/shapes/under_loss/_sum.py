@@ -10,10 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxshape._base.mapping import with_row
-from jaxshape._base.scalar import at
-from jaxshape._base.staging import undivided
-from jaxshape._base.status import Status, flag, worst
 from jaxshape._base.sums import row_total, total
+from jaxshape._compile.scalar import at
+from jaxshape._compile.staging import undivided
+from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.convex_loss.newton import minimise
 from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape.losses._loss import weighted_losses

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from tests.losses.oracles import LOSSES, cone, least_loss, mean_loss, responses, sum_of
 
 ROWS = 40

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.loops import round_trips
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape._solvers.isotonic.critical_values import Block, critical_values
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.sparse_table import TiledTable

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import null_space
 
 import jaxshape as js
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape._solvers.spline import active_set, active_set_parallel
 from jaxshape._solvers.spline.active_set_parallel import Knots
 from jaxshape._solvers.spline.message_passing import AnyOrder

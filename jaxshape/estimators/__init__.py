@@ -1,1 +1,0 @@
-"""The estimators, and the checking of users' input. Public names are in `jaxshape`."""

@@ -1,0 +1,1 @@
+"""How sure a fit is: intervals for the curve, and for a new response."""

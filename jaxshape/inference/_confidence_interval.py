@@ -1,0 +1,155 @@
+"""Pointwise confidence intervals by HulC: the range of the fits to a few disjoint batches."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxshape._base.scans import take
+from jaxshape._base.units import Wide, standard_weights
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.sharding import shardable
+from jaxshape._io.checks import check_level
+from jaxshape._io.status import Status, flag, report, worst
+from jaxshape.inputs._data import Sample, eager_size
+from jaxshape.inputs._given_L import read_L
+from jaxshape.inputs._keys import as_threefry, read_key
+from jaxshape.inputs._request import check_own_choice, check_selector
+from jaxshape.inputs._table_shapes import read_problem
+from jaxshape.procedures._held_out import HeldOut
+from jaxshape.procedures._known import Known
+from jaxshape.procedures._penalised import Penalised
+from jaxshape.procedures._procedure import Procedure
+from jaxshape.procedures._safeguards import Safeguards
+from jaxshape.procedures._self_tuned import SelfTuned
+from jaxshape.results._fit import Fit
+from jaxshape.results._prediction import at_points, evaluate
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._median_of_means import random_blocks
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import Holdout
+from jaxshape.shapes.protocols._self_tuning import SelfTuning
+from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._vector_L import entries_of
+
+_SPLIT = Holdout()
+# The L of least error is a little too small, which biases the fit where the curve is steepest.
+# Intervals need no bias more than they need the least error.
+_SLACK = 0.5
+
+
+@on_host_if_small
+def confidence_interval(
+    x: Any,
+    y: Any,
+    at: Any,
+    shape: Shape | None = None,
+    *,
+    level: float = 0.95,
+    weights: Any = None,
+    L: Any = None,
+    select: Selector = Mean(),
+    key: Any = None,
+    missing: str = "raise",
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Pointwise intervals for the regression function, by HulC.
+
+    The rows are dealt at random into `ceil(log2(2 / (1 - level)))` batches, six at 95%. Each is
+    fitted on its own, at the given L or else at its own L loosened by half. The interval is the
+    range of the fits. It has the stated level wherever a fit is as likely to fall above the truth
+    as below, which fails at kinks, jumps and edges.
+
+    Args:
+        at: The points, as in `predict`.
+        level: The coverage to aim for. It sets the number of batches, so it is static under `jit`.
+
+    The other arguments are as in `fit`.
+
+    Returns:
+        `(lower, upper)`. Under a transformation, bad input makes both NaN.
+
+    >>> x = np.linspace(0, 1, 600)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 600)
+    >>> lower, upper = js.confidence_interval(x, y, 0.5)
+    >>> bool(0.4 < lower < upper < 0.6)
+    True
+    """
+    batches = _batches_for(level)
+    data, shape = read_problem(x, y, weights, shape, missing)
+    check_selector(select)
+    check_own_choice(shape, L=L is not None, select=select != Mean())
+    idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
+    Ls, known = read_L(0 if L is None and idle else L, shape, data.columns)
+    used = data.used()
+    rows = len(data.y) if used is None else int(used.sum())
+    least = batches * (_SPLIT.least_rows if Ls is None else 1)
+    if rows < least:
+        raise ValueError(
+            f"An interval at level {level} fits {batches} batches, which takes at least {least} "
+            f"rows of positive weight, but x has {rows}. Add rows, or lower the level."
+        )
+    sample = data.sample(shape.univariate, eager_size(shape, data))
+    fits = _fit_batches(sample, shape, select, Ls, known, read_key(key), batches=batches)
+    report(fits.status)
+    fits = dataclasses.replace(fits, _columns=data.columns)
+    lowest, highest = (
+        functools.partial(_extreme, pick=pick) for pick in (jnp.minimum, jnp.maximum)
+    )
+    return at_points(lowest, fits, at), at_points(highest, fits, at, warn=False)
+
+
+def _batches_for(level: Any) -> int:
+    """All of B median-unbiased fits fall on one side of the truth with probability 2**(1 - B)."""
+    check_level(level)
+    return max(math.ceil(math.log2(2 / (1 - float(level)))), 2)
+
+
+@functools.partial(jax.jit, static_argnames="batches")
+@shardable
+def _fit_batches(
+    sample: Sample,
+    shape: Shape,
+    select: Selector,
+    Ls: Array | None,
+    known: Array | None,
+    key: PRNGKeyArray,
+    *,
+    batches: int,
+) -> Fit:
+    n = len(sample.y.rounded)
+    given = (
+        jnp.ones_like(sample.y.rounded) if sample.weights is None else jnp.asarray(sample.weights)
+    )
+    weights, valid = standard_weights(given)
+    rows = random_blocks(key, weights > 0, n, batches)[0].T
+    parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
+    # A fall back on a simpler fit would add bias.
+    guards = Safeguards.suited_to(shape, select, sample.width, stated=True)._replace(rivals=False)
+
+    def procedure(key: PRNGKeyArray) -> Procedure:
+        if Ls is not None:
+            return Known(Ls)
+        if isinstance(shape, SelfTuning):
+            return SelfTuned(key)
+        if shape.univariate and entries_of(shape, 1)[0].role == "penalty" and select == Mean():
+            return Penalised(_SLACK)
+        return HeldOut(select, _SPLIT, key, known, safeguards=guards, slack=_SLACK)
+
+    keys = jax.random.split(as_threefry(key), batches)
+    fits = jax.vmap(lambda part, key: procedure(key)(part, shape))(parts, keys)
+    # A batch with no rows would be taken for one with bad weights.
+    status = jnp.where(jnp.sum(weights > 0) < batches, Status.TOO_FEW_ROWS, fits.status)
+    status = worst(status, flag(~valid, Status.BAD_WEIGHTS))
+    return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
+
+
+@functools.partial(jax.jit, static_argnames="pick")
+@shardable
+def _extreme(fits: Fit, points: Wide, *, pick: Callable[[Array, Array], Array]) -> Array:
+    # Pairwise, because a reduction by `min` or `max` may drop NaN.
+    return functools.reduce(pick, evaluate(fits, points))

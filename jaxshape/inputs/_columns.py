@@ -1,0 +1,140 @@
+"""What a fit remembers of its table, and how new points and values of L are matched to that."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from narwhals.dependencies import is_pandas_series
+
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.categories import Levels, codes, places, traced_places
+from jaxshape._io.frames import as_objects, collected, columns_of
+from jaxshape._io.reading import Kind, read_table
+
+_PLURALS = {"number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans"}
+
+
+class Columns(NamedTuple):
+    """The names and kinds of the columns. Each tuple has an entry for each column of x."""
+
+    names: tuple[str | None, ...]
+    kinds: tuple[Kind, ...]
+    response: str | None = None
+    # Both are None in a fit from the first release, which also took durations for numbers.
+    zones: tuple[str | None, ...] | None = None  # of dates
+    levels: tuple[Levels | None, ...] | None = None  # of factors and ordered categories
+
+    def label(self, column: int) -> str:
+        """How an error refers to a column."""
+        if len(self.names) == 1:
+            return "x"
+        name = self.names[column]
+        return f"x[:, {column}]" if name is None else f"x[{name!r}]"
+
+    def title(self, column: int) -> str:
+        """How a summary or a plot does."""
+        return self.names[column] or ("x" if len(self.names) == 1 else f"x[{column}]")
+
+    def levels_of(self, column: int) -> Levels | None:
+        return None if self.levels is None else self.levels[column]
+
+
+def by_name(
+    argument: str, value: Any, names: Sequence[str | None], *, partly: bool = False
+) -> list[Any] | None:
+    """The parts of a frame, dict or Series that go with these columns; None to go by position.
+
+    A Series goes by position unless some label of it is a column's name. With `partly`, a
+    column that has no part gets None.
+    """
+    parts = list(value.items()) if isinstance(value, Mapping) else columns_of(value)
+    if is_pandas_series(value):
+        # The labels 0, 1, ... of one column's values are not the name of a column called 0.
+        parts = [part for part in value.items() if len(names) > 1 or isinstance(part[0], str)]
+        if not any(str(label) in names for label, _ in parts):
+            return None
+    if parts is None:
+        return None
+    if None in names:
+        if isinstance(value, Mapping):
+            raise TypeError(
+                f"{argument} is a dict, but there are no column names to match it by. "
+                "Give its values in order, or fit to a frame."
+            )
+        return None
+    texts = [str(label) for label, _ in parts]
+    if not partly and (missing := [name for name in names if name not in texts]):
+        what = "the column" + "s" * (len(missing) > 1)
+        raise ValueError(
+            f"{argument} lacks {what} {', '.join(map(repr, missing))}. The fit needs {list(names)}."
+        )
+    if twice := [name for name in names if texts.count(str(name)) > 1]:
+        raise ValueError(f"{argument} has more than one {twice[0]!r}. Rename or drop one.")
+    return [parts[texts.index(name)][1] if name in texts else None for name in map(str, names)]
+
+
+def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tuple[int, ...]]:
+    """New points as a list, in the columns of the fitted data; and the shape they came in."""
+    x, width = collected(x), len(columns.names)
+    parts = by_name("x", x, columns.names)
+    if parts is None and columns_of(x) is None and not any(columns.levels or ()):
+        table = read_table("x", x)
+        for column in range(width):
+            _check_kind(table.kinds[0], table.values, columns, column)
+        values = table.values if is_traced(table.values) else np.asarray(table.values)
+        form = _form(values.shape, width)
+    else:
+        parts = parts or _by_position(x, width)
+        read = [_read_column(part, columns, column) for column, part in enumerate(parts)]
+        try:
+            form = np.broadcast_shapes(*(part.shape for part in read))
+        except ValueError:
+            shapes = {name: part.shape for name, part in zip(columns.names, read, strict=True)}
+            raise ValueError(f"x has columns of unequal lengths: {shapes}.") from None
+        arrays: Any = jnp if is_traced(read) else np
+        values = arrays.stack([arrays.broadcast_to(part, form) for part in read], axis=-1)
+    return values.reshape((math.prod(form),) if univariate else (math.prod(form), width)), form
+
+
+def _form(shape: tuple[int, ...], width: int, frame: bool = False) -> tuple[int, ...]:
+    if width == 1 and not frame:
+        return shape[:1] if shape[1:] == (1,) else shape
+    if shape[-1:] != (width,):
+        raise ValueError(f"x must have {width} column(s), as when fitted, but has shape {shape}.")
+    return shape[:-1]
+
+
+def _by_position(x: Any, width: int) -> list[Any]:
+    if (columns := columns_of(x)) is not None:
+        _form(x.shape, width, frame=True)
+        return [column for _, column in columns]
+    array = jnp.asarray(x) if is_traced(x) else as_objects(x)
+    array = array.reshape(*_form(array.shape, width), width)
+    return [array[..., column] for column in range(width)]
+
+
+def _read_column(part: Any, columns: Columns, column: int) -> Numbers:
+    label, levels = columns.label(column), columns.levels_of(column)
+    if levels is not None:
+        factor = columns.kinds[column] == "factor"
+        if is_traced(part):
+            return traced_places(label, part, levels, -1 if factor else np.nan)
+        return codes(part, levels) if factor else places(label, part, levels)
+    table = read_table(label, part)
+    _check_kind(table.kinds[0], table.values, columns, column)
+    return table.values if is_traced(table.values) else np.asarray(table.values)
+
+
+def _check_kind(new: Kind, values: Numbers, columns: Columns, column: int) -> None:
+    """Plain numbers always serve, as seconds if the fit was to dates or durations."""
+    old = columns.kinds[column]
+    if new in ("number", old) or np.isnan(values).all():
+        return
+    if (new, old) == ("duration", "number") and columns.zones is None:
+        return
+    raise TypeError(
+        f"{columns.label(column)} holds {_PLURALS[new]} where the fit was given {_PLURALS[old]}. "
+        f"Predict at {_PLURALS[old]}, or fit to {_PLURALS[new]}."
+    )

@@ -1,0 +1,125 @@
+"""The arguments that say how L is to be found, read and checked against the shape and the rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxshape._compile.padding import pad_rows
+from jaxshape._compile.tracing import Numbers, is_traced
+from jaxshape._io.checks import check_flag
+from jaxshape._io.reading import as_vector
+from jaxshape.inputs._data import Data, check_hashable, shown
+from jaxshape.inputs._given_L import read_L
+from jaxshape.inputs._keys import read_key, seed_words
+from jaxshape.losses._checking import undifferentiated
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._selector import Selector
+from jaxshape.selection._splits import Given, Holdout, Split
+from jaxshape.shapes.protocols._self_tuning import SelfTuning
+from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._vector_L import entries_of
+
+
+class Request(NamedTuple):
+    Ls: Numbers | None  # the whole of L, as a list of one
+    known: Numbers | None  # or else some of its entries, with NaN for the others
+    select: Selector
+    split: Split | Given
+    stated: bool  # whether the call has given a split, or `refit=False`
+    refit: bool
+    key: Any
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the way to choose L is left to us."""
+        return not self.stated and self.select == Mean()
+
+
+def read_request(
+    data: Data,
+    shape: Shape,
+    size: int | None,
+    *,
+    L: Any,
+    select: Selector,
+    split: Any,
+    refit: bool,
+    key: Any,
+) -> Request:
+    """`size` is that to which the rows are padded. The other arguments are those of `js.fit`."""
+    check_selector(select)
+    check_flag("refit", refit)
+    check_own_choice(
+        shape,
+        L=L is not None,
+        select=select != Mean(),
+        refit=not refit,
+        split=not (split is None or (isinstance(split, Holdout) and split == Holdout())),
+    )
+    # Making a typed key takes a tenth of a small fit's time, unless the compiled program does it.
+    key = seed_words(key) if key is None or type(key) is int else read_key(key)
+    idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
+    default = leaves_L_to_us(L, select, split, bool(refit))
+    Ls, known = read_L(0 if default and idle else L, shape, data.columns)
+    if data.loss is not None:
+        Ls, known, select = undifferentiated((Ls, known, select))
+    folds = read_split(split, shape, data, size) if Ls is None else Holdout()
+    return Request(Ls, known, select, folds, split is not None or not refit, bool(refit), key)
+
+
+def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:
+    return L is None and split is None and refit is not False and select == Mean()
+
+
+def check_own_choice(shape: Shape, **given: bool) -> None:
+    if isinstance(shape, SelfTuning) and any(given.values()):
+        raise ValueError(
+            f"{type(shape).__name__} splits the rows and chooses L itself, so it takes no "
+            f"{max(given, key=given.__getitem__)}=. Leave that out, or name another shape."
+        )
+
+
+def check_selector(select: Any) -> None:
+    if not isinstance(select, Selector):
+        raise TypeError(f"select must be js.Mean() or js.MedianOfMeans(), not {shown(select)}.")
+    check_hashable("select", select)
+
+
+def read_split(split: Any, shape: Shape, data: Data, size: int | None) -> Split | Given:
+    """A split that these rows can fill. None is a half split, and a boolean array is padded."""
+    stated, rows, used = split is not None, len(data.y), data.used()
+    if not stated:
+        split = Holdout()
+    elif isinstance(split, Split):
+        check_hashable("split", split)
+    else:
+        split = Given(_read_mask(split, rows, used, size))
+    count = rows if used is None else int(used.sum())
+    if count < split.least_rows:
+        # A shape that tunes itself takes no L.
+        other = "name another shape and " if isinstance(shape, SelfTuning) else ""
+        raise ValueError(
+            f"Choosing L{f' with split={split!r}' * stated} takes at least {split.least_rows} rows "
+            f"of positive weight, but x has {count}. Add rows, or {other}pass a known L=."
+        )
+    return split
+
+
+def _read_mask(split: Any, rows: int, used: np.ndarray | None, size: int | None) -> Numbers:
+    mask = split if is_traced(split) else np.asarray(split)
+    if mask.dtype == object and all(isinstance(item, bool | np.bool_) for item in mask.flat):
+        mask = mask.astype(bool)
+    if mask.dtype != bool or mask.ndim == 0:
+        raise TypeError(
+            "split must be js.Holdout(), js.CrossFit(), js.InSample(), or a boolean array that is "
+            f"True for the training rows, not {shown(split) if mask.ndim == 0 else mask.dtype}."
+        )
+    mask = as_vector("split", mask)
+    if len(mask) != rows:
+        raise ValueError(f"x has {rows} rows but split has {len(mask)}. Give one flag a row.")
+    if not is_traced(mask) and used is not None and len(np.unique(mask[used])) < 2:
+        raise ValueError(
+            "split must be True for at least 1 row of positive weight and False for at least 1. "
+            "To fit without holding rows out, pass a known L=."
+        )
+    return mask if size is None else pad_rows(np.asarray(mask), size)

@@ -1,0 +1,38 @@
+"""The interface of a procedure: one way to go from rows and a shape to a fit."""
+
+import abc
+import dataclasses
+from typing import ClassVar, TypeVar, dataclass_transform
+
+import jax
+
+from jaxshape.inputs._data import Sample
+from jaxshape.results._fit import Fit
+from jaxshape.shapes.protocols._shape import Shape
+
+T = TypeVar("T")
+
+# The metadata of a field that is no array. Each value of it is compiled apart.
+STATIC = {"static": True}
+
+
+class Procedure(abc.ABC):
+    """A pytree whose fields are its settings. Calling it is pure, and leaves a bad status alone."""
+
+    # Whether it scores candidates on held-out rows.
+    holds_out: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def __call__(self, sample: Sample, shape: Shape) -> Fit:
+        """The fit."""
+
+    @property
+    def scores_are_losses(self) -> bool:
+        """Whether its selection's scores are mean losses, and not differences of those."""
+        return True
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+def procedure(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

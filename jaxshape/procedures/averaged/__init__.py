@@ -1,0 +1,1 @@
+"""The default search, which averages held-out choices over splits. `_search.py` has its steps."""

@@ -1,0 +1,50 @@
+"""Small eager tables are padded with idle columns, so that one program serves many widths."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxshape._compile.compiler_options import FEW_ROWS
+from jaxshape._compile.staging import can_be_staged
+from jaxshape.inputs._data import Sample
+from jaxshape.results._fit import Fit, Selection
+from jaxshape.shapes.additive._additive import Additive
+from jaxshape.shapes.protocols._shape import Shape
+
+_STEP = 8
+
+
+def with_padded_columns(
+    fit: Callable[..., Fit], sample: Sample, shape: Shape, key: Any, known: Any
+) -> Fit:
+    """Call `fit` with the other arguments. A sum of like terms with no known L is padded first."""
+    alike = type(shape) is Additive and not isinstance(shape.components, Sequence) and known is None
+    rest = key, known
+    if not alike or len(sample.y.rounded) > FEW_ROWS or not can_be_staged(sample, rest):
+        return fit(sample, shape, *rest)
+    columns = sample.x.rounded.shape[1]
+    x = jax.tree.map(lambda a: np.pad(a, [(0, 0), (0, -columns % _STEP)]), sample.x)
+    padded = fit(sample._replace(x=x, columns=np.array(columns, np.int32)), shape, *rest)
+    return _trimmed(padded, columns)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _trimmed(padded: Fit, columns: int) -> Fit:
+    def real(arrays: Any, axis: int) -> Any:
+        return jax.tree.map(lambda a: lax.slice_in_dim(a, 0, columns, axis=axis % a.ndim), arrays)
+
+    selection, curves = padded.selection, padded._curves
+    assert selection is not None
+    return dataclasses.replace(
+        padded,
+        L=real(padded.L, -1),
+        direction=real(padded.direction, -1),
+        selection=Selection(selection.loss, *real((selection.candidates, selection.scores), -2)),
+        _curves=curves._replace(means=real(curves.means, 1), curves=real(curves.curves, 1)),
+        _x_unit=real(padded._x_unit, 0),
+    )

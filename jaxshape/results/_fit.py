@@ -1,0 +1,261 @@
+"""A fit: the pytree that `fit` returns, and what can be asked of it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxshape._base.units import Unit
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.tracing import is_traced
+from jaxshape._io.checks import check_count
+from jaxshape._io.display import as_html, as_text
+from jaxshape._io.reading import read_numbers
+from jaxshape._io.status import Status, failed
+from jaxshape.inputs._columns import Columns
+from jaxshape.losses._log_likelihood import NegativeLogLikelihood
+from jaxshape.losses._loss import Loss, rescaled
+from jaxshape.losses._squared import Squared
+from jaxshape.results._curve_reading import check_derivative
+from jaxshape.results._prediction import (
+    Way,
+    at_points,
+    bare,
+    components_at,
+    derivatives_at,
+    evaluate,
+    has_points,
+    index_of,
+    intercept_of,
+    inverse_at,
+    part_of,
+)
+from jaxshape.results._summary import summary_lines, title_of
+from jaxshape.shapes._log_lipschitz import LogLipschitz
+from jaxshape.shapes.protocols._shape import Shape
+
+_UNNAMED = Columns((None,), ("number",))
+_SQUARED = Squared()
+_SUMS = "Additive, MultiIndex or Auto"
+
+
+def loss_of(shape: Shape) -> Loss:
+    return NegativeLogLikelihood() if isinstance(shape, LogLipschitz) else Squared()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Selection:
+    """How L was chosen.
+
+    Attributes:
+        loss: The held-out mean loss of the choice, before any refit.
+        candidates: Values of L. Those that were given keep their order; others rise.
+        scores: For each, in the chosen direction: held-out mean loss under `Mean`, and the
+            worst median defeat under `MedianOfMeans`. The search chose the least.
+
+    `fit.L` is that choice, unless a safeguard replaced it. Where the default averages over splits,
+    `loss` is their mean, and the candidates and scores are those of one of them.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> selection = js.fit(x, np.sin(9 * x), split=js.Holdout()).selection
+    >>> bool(selection.loss == selection.scores.min())
+    True
+    """
+
+    loss: Float[Array, "*batch"]
+    candidates: Float[Array, "*batch J"]
+    scores: Float[Array, "*batch J"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted function, or a batch of them: call it to predict. Made by `fit` and `fit_path`.
+
+    Attributes:
+        L: In the units of the data. With `CrossFit` and `refit=False`, one for each fold.
+        direction: +1 or -1; likewise one for each fold.
+        status: A `Status` code.
+        selection: A `Selection`, or None if L was given.
+        shape: The `Shape` that was fitted.
+        loss: The `Loss` that it was fitted under.
+
+    >>> js.fit([1, 2, 3], [2, 1, 3], L=0)
+    Fit of Monotone(direction='auto', interpolation='linear')
+      rows          3
+      curve         never falls: slope at least 0
+      L             0 (given)
+      status        OK
+    """
+
+    L: Float[Array, "*batch"]
+    direction: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    selection: Selection | None
+    _rows: Int[Array, "*batch"]
+    # In standard units. After the batch axes comes one of members, whose mean is the fit.
+    _curves: PyTree
+    _x_unit: Unit
+    _y_unit: Unit
+    shape: Shape = dataclasses.field(metadata={"static": True})
+    _columns: Columns = dataclasses.field(default=_UNNAMED, metadata={"static": True})
+    loss: Loss = _SQUARED
+    # The least and the greatest predictor, where the loss's link has no finite end.
+    _limits: Float[Array, "*batch 2"] | None = None
+    # For a fit among several quantiles: all of them, and its own rank.
+    _peers: "Fit | None" = None
+    _rank: Int[Array, "*batch"] | None = None
+
+    @property
+    def converged(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `Status.OK`."""
+        return self.status == int(Status.OK)
+
+    @property
+    def intercept(self) -> Float[Array, "*batch"]:
+        """For a sum of terms: the constant to which the components add."""
+        self._require("intercept", _SUMS)
+        return part_of(intercept_of, self)
+
+    @property
+    def index(self) -> Float[Array, "*batch m d"]:
+        """For `MultiIndex`: the unit directions. Link i is a function of `x @ index[i]`."""
+        self._require("index", "MultiIndex", "loadings")
+        return part_of(index_of, self)
+
+    @property
+    def mixture(self) -> Any:
+        """For `Auto`: a `Mixture`, with each member's order, direction, L and weight."""
+        self._require("mixture", "Auto")
+        first = (slice(None),) * self.status.ndim + (0,)
+        return jax.tree.map(lambda a: a[first], self._curves.mixture)
+
+    def components(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "... terms"]:
+        """For `Additive`, `MultiIndex` and `Auto`: each term at new points, as in the predictor.
+
+        Each has weighted mean zero over the rows that were fitted. The arguments are as in
+        `predict`. The result has one more axis, last, whose sum is the predictor less `intercept`.
+        """
+        self._require("components", _SUMS)
+        terms = at_points(components_at, self, x, Way(extrapolate))
+        return jnp.moveaxis(terms, self.status.ndim, -1)
+
+    def linear_predictor(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+        """The fit on the scale on which it has its shape, such as log odds or the log of a rate.
+
+        Under a loss with no link it is the prediction. The arguments are as in `predict`.
+
+        >>> fit = js.fit([0, 0, 1, 1], [1, 3, 7, 9], L=0, loss=js.Poisson())
+        >>> np.exp(fit.linear_predictor([0, 1])).round(4).tolist()
+        [2.0, 8.0]
+        """
+        return at_points(evaluate, self, x, Way(extrapolate, linked=True))
+
+    def derivative(
+        self, x: Any, order: int = 1, *, extrapolate: str = "edge"
+    ) -> Float[Array, "..."]:
+        """A derivative of the fitted curve, in the units of the data; for dates, per second.
+
+        With several columns the result has one more axis, last, with the derivative along each; a
+        factor's is NaN. At a corner it is that of one side. A shape whose curve does not have the
+        derivative, such as a step function, raises. The other arguments are as in `predict`.
+
+        >>> x = np.linspace(0, 1, 50)
+        >>> round(float(js.fit(x, x**2, js.Constrained("increasing")).derivative(0.5)), 2)
+        1.0
+        """
+        check_count("order", order, 1)
+        check_derivative(self.shape, len(self._columns.names), order)
+        slopes = at_points(derivatives_at, self, x, Way(extrapolate, int(order)))
+        slopes = jnp.moveaxis(slopes, self.status.ndim, -1)
+        return slopes[..., 0] if len(self._columns.names) == 1 else slopes
+
+    @on_host_if_small
+    def inverse(self, level: Any) -> Float[Array, "..."]:
+        """The least x at which a monotone fit of one column reaches each level, such as an ED50.
+
+        It is NaN for a level that the curve does not take within its data. For dates it is in
+        seconds since 1970. A curve that both rises and falls raises, or under a transformation
+        gives NaN.
+
+        >>> fit = js.fit([1, 2, 3, 4], [0, 2, 2, 6], js.Constrained("increasing", smooth=False))
+        >>> fit.inverse([1, 2, 7]).round(3).tolist()
+        [1.5, 2.0, nan]
+        """
+        if (
+            len(self._columns.names) > 1
+            or not has_points(self._curves)
+            or self._columns.levels_of(0)
+        ):
+            raise ValueError(
+                "inverse needs a curve of one column of numbers or dates, such as a fit of "
+                f"js.Constrained('increasing'), and this fit of {self.shape!r} is not one."
+            )
+        levels = read_numbers("level", level)
+        dtype = jax.dtypes.canonicalize_dtype(self._y_unit.origin.dtype)
+        found, monotone = inverse_at(bare(self), levels.astype(dtype).ravel())
+        if not is_traced(monotone) and not np.all(monotone):
+            raise ValueError(
+                "This curve both rises and falls, so it has no inverse. For one that does not, fit "
+                "with js.Constrained('increasing') or js.Constrained('decreasing')."
+            )
+        return found.reshape(self.status.shape + levels.shape)
+
+    @property
+    def gap(self) -> Float[Array, "*batch"]:
+        """For `MultiConvex`: how far the training mean squared error can be above the least.
+
+        It also bounds the weighted mean squared distance of the fitted values from the exact
+        ones. Of a mean of several fits, it is the largest of theirs.
+        """
+        self._require("gap", "MultiConvex")
+        gaps = rescaled(self._loss, self._curves.gap.max(axis=-1), self._y_unit.exponent)
+        return jnp.where(failed(self.status), jnp.nan, gaps)
+
+    @property
+    def _loss(self) -> Loss:
+        return loss_of(self.shape) if isinstance(self.shape, LogLipschitz) else self.loss
+
+    def _require(self, part: str, shapes: str, attribute: str | None = None) -> None:
+        """A fit reports what its curve has."""
+        if not hasattr(self._curves, attribute or part):
+            raise AttributeError(
+                f"A fit of {type(self.shape).__name__} has no {part}. "
+                f"For that, fit with shape {shapes}."
+            )
+
+    def __call__(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+        """The same as `predict(self, x)`."""
+        return at_points(evaluate, self, x, Way(extrapolate))
+
+    def __repr__(self) -> str:
+        return as_text(title_of(self.shape), summary_lines(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(title_of(self.shape), summary_lines(self))
+
+
+def predict(fit: Fit, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+    """The fitted function at new points, on the scale of y.
+
+    Args:
+        fit: A fit, which may have leading batch axes.
+        x: For one covariate, an array of any shape; a column (m, 1) counts as (m,). For d of them,
+            shape (..., d). A frame, a dict, or a Series that is labelled by the names of the
+            columns is matched by name.
+        extrapolate: Outside the data, `"edge"` holds each curve's edge value, `"linear"` goes on
+            along a straight line, and `"nan"` gives NaN.
+
+    Returns:
+        Shape `(*batch, *points)`. It is NaN at a point that is, and everywhere for a failed fit.
+
+    >>> js.predict(js.fit([0, 1], [0, 2], L=0), [0.5, 7]).tolist()
+    [1.0, 2.0]
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must come from js.fit or js.fit_path, not be a {type(fit).__name__}.")
+    return at_points(evaluate, fit, x, Way(extrapolate))

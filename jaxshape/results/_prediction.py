@@ -1,0 +1,213 @@
+"""The compiled side of reading a fit: at new points, across its batch axes, in the user's units."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxshape._base.floats import held_within, times_two_to
+from jaxshape._base.mapping import over_folds
+from jaxshape._base.units import Wide
+from jaxshape._compile.padding import pad_rows, padded_size, trimmed
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.scalar import at
+from jaxshape._compile.sharding import over_members
+from jaxshape._compile.staging import quick_jit
+from jaxshape._compile.tracing import is_traced
+from jaxshape._io.checks import check_option
+from jaxshape._io.status import failed
+from jaxshape.inputs._columns import read_points
+from jaxshape.results._curve_reading import (
+    EXTRAPOLATIONS,
+    extended,
+    least_reaching,
+    partial_derivatives,
+    trend_of,
+)
+from jaxshape.results._unseen import warn_of_unseen
+from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._with_missing import MISSING, unwrapped
+from jaxshape.shapes.additive._additive import takes_missing, terms_of
+from jaxshape.shapes.additive._index_search import unit
+from jaxshape.shapes.constrained._shape import Constrained
+from jaxshape.shapes.protocols._beyond import just_after
+
+if TYPE_CHECKING:
+    from jaxshape.results._fit import Fit
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Way:
+    """How to read a fit."""
+
+    extrapolate: str = "edge"
+    order: int = 0
+    linked: bool = False  # whether on the scale of the predictor, and not of y
+
+    def __post_init__(self) -> None:
+        check_option("extrapolate", self.extrapolate, EXTRAPOLATIONS)
+
+
+_PLAINLY = Way()
+
+
+def bare(fit: "Fit") -> "Fit":
+    """Nothing that only describes the fit may cause a compilation."""
+    return dataclasses.replace(fit, L=None, direction=None, selection=None, _columns=None)  # type: ignore[arg-type]
+
+
+@on_host_if_small
+def at_points(function: Any, fit: "Fit", x: Any, *options: Any, warn: bool = True) -> Array:
+    """Call `function(fit, points, *options)` on new points. They are its result's last axis."""
+    values, form = read_points(x, fit._columns, fit.shape.univariate)
+    count, dtype = len(values), jax.dtypes.canonicalize_dtype(fit._y_unit.origin.dtype)
+    if not is_traced(values, arrays := bare(fit)):
+        values = np.asarray(values, np.float64)
+        if warn:
+            warn_of_unseen(fit, values.reshape(count, len(fit._columns.names)))
+        values = pad_rows(values, padded_size(count))
+    return trimmed(function(arrays, Wide.of(values, dtype), *options), form)
+
+
+def over_fits(function: Any, fit: "Fit", *batched: Any, shared: tuple[Any, ...] = ()) -> Any:
+    """Apply `function(fit, *batched, *shared)`, which takes one fit, across the batch axes."""
+    flags = [True] * len(jax.tree.leaves((fit, batched))) + [False] * len(jax.tree.leaves(shared))
+    return over_members(function, (fit, *batched, *shared), (tuple(flags),) * fit.status.ndim)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def part_of(function: Any, fit: "Fit") -> Array:
+    return over_fits(function, fit)
+
+
+def intercept_of(fit: "Fit") -> Float[Array, ""]:
+    return jnp.where(failed(fit.status), jnp.nan, fit._y_unit.restore(fit._curves.intercept.mean()))
+
+
+def index_of(fit: "Fit") -> Float[Array, "m d"]:
+    return jnp.where(failed(fit.status), jnp.nan, unit(fit._curves.loadings.mean(axis=0)))
+
+
+def _standard_points(fit: "Fit", points: Wide) -> tuple[Array, Bool[Array, " m"]]:
+    """Points as the curves take them, and which have no prediction."""
+    missing, x = jnp.isnan(points.rounded), fit._x_unit.standardise(points)
+    if takes_missing(fit.shape):
+        x = jnp.where(missing, MISSING, jnp.where(x == MISSING, just_after(x), x))
+        return x, jnp.broadcast_to(failed(fit.status), len(x))
+    unknown = missing.any(axis=1) if missing.ndim > 1 else missing
+    return jnp.where(missing, 0, x), unknown | failed(fit.status)
+
+
+def _mean_of_members(fit: "Fit", read: Callable[..., Array], way: Way, x: Array) -> Array:
+    """The mean of `read(curve, x)`, in standard units. Points are on its last axis."""
+
+    def member(curve: PyTree) -> Array:
+        return extended(read(curve, x), fit.shape, curve, x, way.extrapolate)
+
+    return over_folds(member, fit._curves).mean(axis=0)
+
+
+def _predictor(fit: "Fit", way: Way, x: Array) -> Array:
+    """In the user's units, at standard points."""
+    if fit._peers is not None:
+        each = over_folds(lambda peer: _predictor(peer, way, x), fit._peers)
+        return at(_uncrossed(each, fit.shape), fit._rank)  # type: ignore[arg-type]
+    values = fit._y_unit.restore(_mean_of_members(fit, fit.shape.evaluate, way, x))
+    return values if fit._limits is None else held_within(values, *fit._limits)
+
+
+def _uncrossed(quantiles: Float[Array, "levels m"], shape: Any) -> Float[Array, "levels m"]:
+    """Sorting keeps a direction. A bend or a peak survives only a maximum or a minimum."""
+    constraints = [term.constraint for term in terms_of(shape, 1) if isinstance(term, Constrained)]
+    if any(own.bend > 0 for own in constraints):
+        quantiles = lax.associative_scan(jnp.maximum, quantiles)
+    elif any(own.bend < 0 or own.peak for own in constraints):
+        quantiles = lax.associative_scan(jnp.minimum, quantiles, reverse=True)
+    # Even those are sorted, as XLA may round a value differently in each of its uses.
+    return jnp.sort(quantiles, axis=0)
+
+
+def _prediction(fit: "Fit", way: Way, x: Array) -> Array:
+    """On the scale that `way` asks for."""
+    values, shape = _predictor(fit, way, x), unwrapped(fit.shape)
+    values = values if way.linked else fit._loss.inverse_link(values)
+    if not isinstance(shape, Constrained):
+        return values
+    # The curve is within its bounds already, but for rounding and a straight line beyond it.
+    bounds = jnp.asarray(np.clip(shape.bounds, *fit._loss.domain), values.dtype)
+    return held_within(values, *(fit._loss.link(bounds) if way.linked else bounds))
+
+
+def predictor_at_rows(fit: "Fit", x: Array, origin: Array) -> Array:
+    """The predictor less an `origin`, which keeps its digits, at standard points."""
+    standard = _mean_of_members(fit, fit.shape.evaluate, _PLAINLY, x)
+    return fit._y_unit._replace(origin=fit._y_unit.origin - origin).restore(standard)
+
+
+@quick_jit
+def components_at(fit: "Fit", points: Wide, way: Way) -> Array:
+    def one(fit: "Fit", points: Wide) -> Array:
+        x, unknown = _standard_points(fit, points)
+        terms = _mean_of_members(fit, lambda curve, x: curve.components(fit.shape, x), way, x)
+        return jnp.where(unknown, jnp.nan, times_two_to(terms, fit._y_unit.exponent))
+
+    return over_fits(one, fit, shared=(points,))
+
+
+@quick_jit
+def evaluate(fit: "Fit", points: Wide, way: Way = _PLAINLY) -> Array:
+    def one(fit: "Fit", points: Wide) -> Array:
+        x, unknown = _standard_points(fit, points)
+        return jnp.where(unknown, jnp.nan, _prediction(fit, way, x))
+
+    return over_fits(one, fit, shared=(points,))
+
+
+@quick_jit
+def derivatives_at(fit: "Fit", points: Wide, way: Way) -> Array:
+    def one(fit: "Fit", points: Wide) -> Array:
+        x, unknown = _standard_points(fit, points)
+        slopes = partial_derivatives(functools.partial(_prediction, fit, way), x, way.order)
+        factors = np.array(
+            [[isinstance(term, Categorical)] for term in terms_of(fit.shape, len(slopes))]
+        )
+        unknown |= factors | jnp.isnan(points.rounded).reshape(len(x), -1).T
+        exponents = -way.order * fit._x_unit.exponent.reshape(-1, 1)
+        return jnp.where(unknown, jnp.nan, times_two_to(slopes, exponents))
+
+    return over_fits(one, fit, shared=(points,))
+
+
+def has_points(curves: PyTree) -> bool:
+    """Without reading them, as the curves are stacked."""
+    return hasattr(type(getattr(curves, "own", curves)), "points")
+
+
+@quick_jit
+def inverse_at(fit: "Fit", levels: Float[Array, " k"]) -> tuple[Array, Bool[Array, "*batch"]]:
+    def one(fit: "Fit", levels: Array) -> tuple[Array, Array]:
+        def placed(x: Array) -> Array:
+            return x if fit.shape.univariate else x[:, None]
+
+        points = jnp.sort(
+            lax.stop_gradient(over_folds(lambda curve: curve.points, fit._curves)).ravel()
+        )
+        curve = functools.partial(_mean_of_members, fit, fit.shape.evaluate, _PLAINLY)
+        sign, monotone = trend_of(lambda x: curve(placed(x)), points)
+        x = least_reaching(
+            lambda x: sign * _prediction(fit, _PLAINLY, placed(x)),
+            sign * levels,
+            points[0],
+            points[-1],
+        )
+        x = fit._x_unit.restore(placed(x)).ravel()
+        return jnp.where(monotone & ~failed(fit.status), x, jnp.nan), monotone | failed(fit.status)
+
+    return over_fits(one, fit, shared=(levels,))
