@@ -1,6 +1,5 @@
 """Sorting and searching, several times faster on a CPU than XLA's comparison sort."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -165,7 +164,10 @@ def argsort_few(values: Float[Array, " n"]) -> Int[Array, " n"]:
     An accelerator compares every pair, which compiles in a tenth of the time of its sort.
     """
     values = lax.stop_gradient(jnp.where(jnp.isnan(values), jnp.inf, values))
-    return either(functools.partial(jnp.argsort, dtype=jnp.int32), _order_by_counting, values)
+    return either(
+        lambda: lax.sort_key_val(values, indices(len(values)))[1],
+        lambda: _order_by_counting(values),
+    )
 
 
 def count_below(ordered: Float[Array, " n"], queries: Float[Array, "*q"]) -> Int[Array, "*q"]:

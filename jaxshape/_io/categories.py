@@ -42,7 +42,7 @@ def is_ordered(column: Any) -> bool:
 
 
 def is_boolean(column: Any) -> bool:
-    return type_of(column) == nw.Boolean or getattr(column, "dtype", None) is np.dtype(bool)
+    return type_of(column) == nw.Boolean or str(getattr(column, "dtype", "")) == "bool"
 
 
 def _declared(column: Any) -> list[Any] | None:

@@ -15,6 +15,8 @@ def collected(value: Any) -> Any:
 
 def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
     """Each label and column of a frame, or None if this is no frame."""
+    if isinstance(value, nw.Series | np.ndarray | list):
+        return None
     # Narwhals refuses a frame whose labels repeat, though those columns may not be needed.
     if is_pandas_dataframe(value):
         return list(value.items())
@@ -26,13 +28,21 @@ def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
 
 def as_series(value: Any) -> nw.Series[Any] | None:
     """A library's column, or None for anything else, such as a list or an array."""
+    if isinstance(value, nw.Series | np.ndarray | list):
+        return value if isinstance(value, nw.Series) else None
     pandas = get_pandas()
     if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
-        value = pandas.Series(value)
+        value = value.to_series() if isinstance(value, pandas.Index) else pandas.Series(value)
     if is_pandas_dataframe(value):
         return None
     series = nw.from_native(value, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
+
+
+def wrapped(value: Any) -> Any:
+    """A library's column as narwhals holds it, which spares later questions that step."""
+    series = as_series(value)
+    return value if series is None else series
 
 
 def type_of(value: Any) -> Any:

@@ -26,7 +26,7 @@ from jaxshape._io.categories import (
     places,
     seem_measured,
 )
-from jaxshape._io.frames import as_numpy, as_objects, as_series, columns_of
+from jaxshape._io.frames import as_numpy, as_objects, as_series, columns_of, wrapped
 from jaxshape._io.warning import warn
 
 Kind = Literal["number", "date", "duration", "factor", "boolean"]
@@ -58,6 +58,7 @@ def read_table(
     With `ordered`, an ordered category is read in its own order. With `wanted`, there may be
     factors, each of which is read as its place among its levels.
     """
+    value = wrapped(value)
     if (columns := columns_of(value)) is not None:
         return _read_columns(name, columns, ordered, wanted)
     if isinstance(value, Mapping) and all(np.ndim(column) == 1 for column in value.values()):
@@ -150,7 +151,7 @@ def _stacked(
     """Read columns, each given with how an error refers to it and with its name."""
 
     def read(position: int, label: str, column: Any, own: str | None) -> Table:
-        stated = None if wanted is None else wanted(position, own)
+        stated, column = None if wanted is None else wanted(position, own), wrapped(column)
         table = read_table(label, column, ordered=ordered, wanted=wanted and (lambda *_: stated))
         factor = wanted is not None and is_boolean(column) and stated is not False
         return table._replace(kinds=("boolean",)) if factor else table
