@@ -14,7 +14,7 @@ from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
-from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._shape import Shape, fits_as
 from jaxshape.shapes.protocols._vector_L import VectorL
 
 
@@ -31,7 +31,7 @@ def with_loss(data: Data, shape: Shape, loss: Loss, missing: str) -> tuple[Data,
 
 def _check_takes(shape: Shape, loss: Loss, columns: int) -> None:
     name, lone = type(loss).__name__, shape.univariate and not isinstance(shape, VectorL)
-    if not (lone or type(shape) is Additive or isinstance(shape, SelfTuning)):
+    if not (lone or fits_as(shape, Additive) or isinstance(shape, SelfTuning)):
         raise ValueError(
             f"{type(shape).__name__} takes only squared error, not {name}. Leave out loss=, or use "
             "a shape of one column, Additive or Auto."

@@ -140,7 +140,7 @@ def _warn_of_identifiers(label: str, codes: np.ndarray) -> None:
 
 
 def _with_missing(shape: Shape, columns: int) -> Shape:
-    each = each_component(shape.components, columns) if type(shape) is Additive else [shape]
+    each = each_component(shape.components, columns) if isinstance(shape, Additive) else [shape]
     for term in each:
         if not term.univariate or term.order is None or isinstance(term, SelfTuning | VectorL):
             raise ValueError(

@@ -43,7 +43,7 @@ from jaxshape.shapes.protocols._landscape import (
     scored_losses,
     scored_weights,
 )
-from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
+from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
 from jaxshape.shapes.protocols._vector_L import L_shape, entries_of, fit_known
 
 # How far a fit may go beyond the data, as a share of the range of y. A caller who states a split
@@ -86,20 +86,17 @@ def loosened(shape: Shape, columns: int, L: Array, slack: float) -> Array:
 
 
 def is_sum_of_curves(shape: Shape) -> bool:
-    """Whether this is a built-in shape of one column, or a sum of those.
-
-    A subclass is not, as it may solve another problem.
-    """
+    """Whether this is a built-in shape of one column or a subclass of one, or a sum of those."""
     kinds = Monotone, Convex, KMonotone, Constrained, Categorical, Linear
-    subclassed = isinstance(shape, Additive) and type(shape) is not Additive
-    return not subclassed and all(type(term) in kinds for term in terms_of(shape, 1))
+    curves = all(isinstance(term, kinds) and term.order is not None for term in terms_of(shape, 1))
+    return curves and (fits_as(shape, Additive) or not isinstance(shape, Additive))
 
 
 def holds_lines(shape: Shape) -> bool:
     """Whether the linear fit is known to be among the shape's own."""
-    bounded = all(type(term) in (Monotone, Convex, KMonotone) for term in terms_of(shape, 1))
+    bounded = all(fits_as(term, Monotone, Convex, KMonotone) for term in terms_of(shape, 1))
     curves = is_sum_of_curves(shape) and bounded and not takes_missing(shape)
-    return curves or type(shape) in (CoordinateMonotone, MultiConvex)
+    return curves or fits_as(shape, CoordinateMonotone, MultiConvex)
 
 
 @stage

@@ -27,7 +27,7 @@ from jaxshape.shapes.protocols._landscape import (
     in_blocks,
     totals_of_fits,
 )
-from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._shape import Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import trial_smoothers
 
 _ABREAST = 16
@@ -79,13 +79,13 @@ class _SplineShape(OnPoints):
     def evaluate(self, curve: Spline, x: Float[Array, " m"]) -> Float[Array, " m"]:
         return curve(x)
 
-    def smoother(
+    def _smoother(
         self, design: Axis, x: Array, weights: Array, most: int | None
     ) -> tuple[Points, Array, Array]:
         points = Points.of(design, weights, most)
         return points, x, points.row_cells()
 
-    def smooth(
+    def _smooth(
         self,
         smoother: tuple[Points, Array, Array],
         start: Spline | None,
@@ -106,9 +106,7 @@ class _SplineShape(OnPoints):
     def _evaluate_in(self, curve: Spline, x: Array, cell: Array) -> Array:
         return curve(x, cell)
 
-    def landscape(self, trial: Trial) -> Landscape:
-        if trial.scoring is not None:
-            return self._scored_landscape(trial)
+    def _landscape(self, trial: Trial, plain: Landscape) -> Landscape:
         folds, _, cells = trial_smoothers(self, trial)
         problems = over_folds(lambda points: self._problem(points, points.means(trial.y)), folds)
 
@@ -141,8 +139,7 @@ class _SplineShape(OnPoints):
             return totals_of_fits(trial, fits.swapaxes(0, 1)), worst(statuses), fits[0]
 
         benchmark = benchmark_of(self, trial.design, trial, trial.y, jnp.zeros_like(trial.y))
-        own = super().landscape(trial)
-        return own._replace(
+        return plain._replace(
             totals=TotalsWithFits(totals, with_fits), benchmark=benchmark, abreast=self.k == 2
         )
 
@@ -201,7 +198,7 @@ def benchmark_of(
     That is about twice the noise, so a sound fit beats it. From order 3 on, a quick wave needs so
     large an L that the loss can be level over the whole of a search's first range.
     """
-    if type(shape) is not KMonotone or shape.k < 3:
+    if not isinstance(shape, KMonotone) or shape.k < 3:
         return None
     y, guess, offset, test = take((trial.y, guess, offset, trial.test.sum(axis=0)), axis.order)
     losses = weighted_losses(trial.loss, y, offset + previous(guess, guess[0]), test)
@@ -225,8 +222,8 @@ def sketch_of(shape: Shape, L: Array, spread: Array, wanted: Array | bool) -> Sh
     """A stand-in at one L, whose knots keep to a grid, if `wanted`, and are found in fewer steps.
 
     The grid is fine enough for the quickest wave that L allows, if its height is y's `spread`.
-    Any shape but a built-in spline of order 2 or more stands for itself.
+    Any shape but an unchanged spline of order 2 or more stands for itself.
     """
-    if not isinstance(shape, _SplineShape) or type(shape) not in (Convex, KMonotone) or shape.k < 2:
+    if not isinstance(shape, _SplineShape) or not fits_as(shape, _SplineShape) or shape.k < 2:
         return shape
     return _Sketch(shape.k, "auto", divide(jnp.abs(L), spread) ** (1 / shape.k), wanted)

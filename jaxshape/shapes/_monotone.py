@@ -26,7 +26,7 @@ from jaxshape._solvers.ties import Axis, Points, pooled
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.shapes._univariate import OnPoints, widened
-from jaxshape.shapes.protocols._along_L import AlongL, Solver
+from jaxshape.shapes.protocols._along_L import Solver
 from jaxshape.shapes.protocols._landscape import (
     Blocks,
     Landscape,
@@ -137,13 +137,13 @@ class Monotone(OnPoints):
             return Stencil(cell, None, after - inside)
         return Stencil(cell, divide(after - inside, after - take(knots, cell - 1)), None)
 
-    def smoother(
+    def _smoother(
         self, design: Axis, x: Array, weights: Array, most: int | None
     ) -> tuple[Points, Stencil]:
         points = Points.of(design, weights, most)
         return points, self._stencil(points.x, points.row_cells(), x)
 
-    def smooth(
+    def _smooth(
         self, smoother: tuple[Points, Stencil], start: object, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         points, stencil = smoother
@@ -151,11 +151,6 @@ class Monotone(OnPoints):
             points.x, points.weights, points.means(y), L, direction, once=start is None
         )
         return solution, stencil.read(solution.curve.values, solution.curve.fall)
-
-    def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
-        # A subclass that has its own `solve` must not be passed over.
-        shared = type(self).solve is Monotone.solve
-        return (OnPoints if shared else AlongL).solver(self, design, y, weights)
 
     def _solver_on(
         self, points: Points, means: Array, margin: Array | None = None, *, few: bool = False
@@ -165,9 +160,7 @@ class Monotone(OnPoints):
 
         return Solver(step, abreast=_ABREAST)
 
-    def landscape(self, trial: Trial) -> Landscape:
-        if trial.scoring is not None:
-            return self._scored_landscape(trial)
+    def _landscape(self, trial: Trial, plain: Landscape) -> Landscape:
         folds, stencils = trial_smoothers(self, trial)
         means = over_folds(lambda points: points.means(trial.y), folds)
 
@@ -242,5 +235,4 @@ class Monotone(OnPoints):
             return Pieces(*either(in_turn, lambda: over_folds(at_once, paths))).summed()
 
         exact = pieces if isinstance(trial.loss, Squared) else None
-        own = super().landscape(trial)
-        return own._replace(totals=TotalsWithFits(totals, with_fits), pieces=exact, abreast=True)
+        return plain._replace(totals=TotalsWithFits(totals, with_fits), pieces=exact, abreast=True)

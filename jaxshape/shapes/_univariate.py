@@ -14,7 +14,8 @@ from jaxshape._io.status import worst
 from jaxshape._solvers.ties import Axis, Points, sort_column
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along, totals_by_row
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial
-from jaxshape.shapes.protocols._term import Term, trial_smoothers
+from jaxshape.shapes.protocols._shape import Solution, fits_as
+from jaxshape.shapes.protocols._term import Term, smooth_plainly, trial_smoothers
 
 # A working response changes from round to round, so it would not pay to place L more finely.
 _SCORING_RESOLUTION = 0.15
@@ -38,13 +39,40 @@ class Univariate(AlongL):
 
 
 class OnPoints(Univariate, Term):
-    """A shape that is fitted to pooled points, which `Auto` finds once for all of its members."""
+    """A shape that is fitted to pooled points, which `Auto` finds once for all of its members.
+
+    Its fast ways do not call `solve`. So a subclass that changes the problem gets the plain ways.
+    """
+
+    @property
+    def _is_unchanged(self) -> bool:
+        return fits_as(self, next(cls for cls in type(self).__mro__ if "_solver_on" in vars(cls)))
 
     def solver(self, design: Axis, y: Array, weights: Array) -> Solver:
+        if not self._is_unchanged:
+            return super().solver(design, y, weights)
         points = Points.of(design, weights)
         return self._solver_on(points, points.means(y))
 
-    def _scored_landscape(self, trial: Trial) -> Landscape:
+    def landscape(self, trial: Trial) -> Landscape:
+        plain = super().landscape(trial)
+        if not self._is_unchanged:
+            return plain
+        return (self._landscape if trial.scoring is None else self._scored_landscape)(trial, plain)
+
+    def smoother(self, design: Axis, x: Array, weights: Array, most: int | None) -> PyTree:
+        return (
+            self._smoother(design, x, weights, most) if self._is_unchanged else (design, x, weights)
+        )
+
+    def smooth(
+        self, smoother: PyTree, start: PyTree | None, y: Array, L: Array, direction: Array
+    ) -> tuple[Solution, Array]:
+        if not self._is_unchanged:
+            return smooth_plainly(self, smoother, y, L, direction)
+        return self._smooth(smoother, start, y, L, direction)
+
+    def _scored_landscape(self, trial: Trial, plain: Landscape) -> Landscape:
         """That of a trial with a `scoring`, which needs every candidate's value at every row."""
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:
@@ -62,7 +90,21 @@ class OnPoints(Univariate, Term):
             return smoother[0], smoother[0].means(trial.y), smoother[0].row_cells()
 
         pooled = over_folds(pool, trial_smoothers(self, trial))
-        return AlongL.landscape(self, trial)._replace(totals=totals, resolution=_SCORING_RESOLUTION)
+        return plain._replace(totals=totals, resolution=_SCORING_RESOLUTION)
+
+    @abc.abstractmethod
+    def _landscape(self, trial: Trial, plain: Landscape) -> Landscape:
+        """The `plain` landscape, with faster ways to its losses."""
+
+    @abc.abstractmethod
+    def _smoother(self, design: Axis, x: Array, weights: Array, most: int | None) -> PyTree:
+        """A tuple, whose first part is the `Points`."""
+
+    @abc.abstractmethod
+    def _smooth(
+        self, smoother: PyTree, start: PyTree | None, y: Array, L: Array, direction: Array
+    ) -> tuple[Solution, Array]:
+        """`smooth`, on what `_smoother` gave."""
 
     @abc.abstractmethod
     def _solver_on(

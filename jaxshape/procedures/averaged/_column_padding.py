@@ -23,7 +23,9 @@ def with_padded_columns(
     fit: Callable[..., Fit], sample: Sample, shape: Shape, key: Any, known: Any
 ) -> Fit:
     """Call `fit` with the other arguments. A sum of like terms with no known L is padded first."""
-    alike = type(shape) is Additive and not isinstance(shape.components, Sequence) and known is None
+    alike = (
+        isinstance(shape, Additive) and not isinstance(shape.components, Sequence) and known is None
+    )
     rest = key, known
     if not alike or len(sample.y.rounded) > FEW_ROWS or not can_be_staged(sample, rest):
         return fit(sample, shape, *rest)

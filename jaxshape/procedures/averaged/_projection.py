@@ -21,13 +21,13 @@ from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import SumCurve
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._landscape import Choice
-from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
+from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
 
 
 def averaged_fit(
     shape: Shape, terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None
 ) -> tuple[Solution, Choice]:
-    """For a built-in shape of one column or a sum of those, whose columns are the `terms`.
+    """For a curve of one column or a sum of those, whose columns are the `terms`.
 
     `known` has the entries of L that were given, and NaN for the others.
     """
@@ -54,7 +54,7 @@ def averaged_fit(
     if value_only.value:
         return project(values, y)
     plain = shape.solve(design, rows.y, rows.weights, choice.L, choice.direction).curve
-    if all(type(part) is Monotone for part in terms.groups.shapes):
+    if all(fits_as(part, Monotone) for part in terms.groups.shapes):
         (curve, status), choice = project(values, y)
         return Solution(_with_tangent(curve, plain), status), choice
     parts = fitted = shape.evaluate(plain, rows.x)

@@ -21,7 +21,7 @@ from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._with_missing import MISSING, WithMissing, unwrapped
 from jaxshape.shapes.additive._ridge_start import ridge_start
 from jaxshape.shapes.additive._terms import Terms
-from jaxshape.shapes.protocols._shape import Rows, Shape
+from jaxshape.shapes.protocols._shape import Rows, Shape, fits_as
 from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 
@@ -109,7 +109,7 @@ def _factor_effects(terms: Terms, x: Float[Array, "d n"], rows: Rows) -> Float[A
 
 
 def _is_factor(shape: Shape) -> bool:
-    return type(unwrapped(shape)) is Categorical
+    return isinstance(unwrapped(shape), Categorical)
 
 
 def _straight_parts(terms: Terms, weights: Array) -> Float[Array, "d n"]:
@@ -127,7 +127,7 @@ def _straight_parts(terms: Terms, weights: Array) -> Float[Array, "d n"]:
 
 
 def is_line(shape: Shape) -> bool:
-    return type(shape) is Linear
+    return fits_as(shape, Linear)
 
 
 def _each(terms: Terms, function: Callable[[Shape], Any]) -> np.ndarray:

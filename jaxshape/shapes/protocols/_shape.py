@@ -79,6 +79,19 @@ class Shape(abc.ABC):
         """The fitted function, `g - h_L`, at new points."""
 
 
+def fits_as(shape: Shape, *kinds: type) -> bool:
+    """Whether a shape is of one of these kinds, or a subclass that still solves the same problem.
+
+    Only then may code that knows the problem stand in for the shape's own methods.
+    """
+    members = "order", "prepare", "solve", "evaluate"
+    return any(
+        isinstance(shape, kind)
+        and all(getattr(type(shape), m) is getattr(kind, m) for m in members)
+        for kind in kinds
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:

@@ -44,6 +44,13 @@ def smooth(
 ) -> tuple[Solution, Float[Array, " n"]]:
     if isinstance(shape, Term):
         return shape.smooth(smoother, start, y, L, direction)
+    return smooth_plainly(shape, smoother, y, L, direction)
+
+
+def smooth_plainly(
+    shape: Shape, smoother: PyTree, y: Array, L: Array, direction: Array
+) -> tuple[Solution, Float[Array, " n"]]:
+    """A `solve` and an `evaluate`. The smoother is the design, x and the weights."""
     design, x, weights = smoother
     solution = shape.solve(design, y, weights, L, direction)
     return solution, shape.evaluate(solution.curve, x)

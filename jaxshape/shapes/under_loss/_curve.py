@@ -30,7 +30,7 @@ from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial, block_sums, in_blocks
-from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
+from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 # So many values of L are solved at once, unless they would fill arrays of more than this size.
@@ -81,7 +81,7 @@ class CurveUnderLoss(AlongL, Adaptive):
     def solve(
         self, design: Design, y: Array, weights: Array, L: Array, direction: Array
     ) -> Solution:
-        if type(self.shape) is not Monotone:
+        if not fits_as(self.shape, Monotone):
             return self._by_newton(design, y, weights, L, direction, None, rough=False)
         points = Points.of(design.own, weights)
         values = _on_chain(design, points, y, weights, L[None], direction, rough=False)[:, 0]
@@ -90,7 +90,7 @@ class CurveUnderLoss(AlongL, Adaptive):
     def landscape(self, trial: Trial) -> Landscape:
         design, objective = trial.design, trial.design.objective
         offset = jnp.zeros_like(trial.y) if design.offset is None else design.offset
-        iterative = type(self.shape) is not Monotone
+        iterative = not fits_as(self.shape, Monotone)
         abreast = min(max(_LARGEST // len(offset), 1), _ABREAST)
 
         def totals(Ls: Array, direction: Array, blocks: Blocks | None) -> tuple[Array, Array]:

@@ -198,9 +198,51 @@ def test_a_limit_on_size_is_checked_and_sets_the_padding():
         js.fit(X[:, 0], NOISE, Small())
 
 
-def test_a_subclass_of_monotone_has_its_own_solve_used():
-    class Tighter(js.Monotone):
-        def solve(self, design, y, weights, L, direction):
-            return super().solve(design, y, weights, 0 * L, direction)
+@pytest.mark.parametrize("kind", [js.Monotone, pytest.param(js.Convex, marks=pytest.mark.slow)])
+def test_a_subclass_that_changes_nothing_gets_the_default_fit(kind):
+    class Named(kind):
+        pass
 
-    assert js.fit([0, 1], [2, 0], Tighter("increasing"), L=5)([0, 1]).tolist() == [1, 1]
+    x, y = X[:, 0], np.sin(5 * X[:, 0]) + NOISE
+    assert_allclose(js.fit(x, y, Named())(x), js.fit(x, y, kind())(x), rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_subclasses_in_a_sum_and_under_another_loss_get_the_default_fit():
+    class Curve(js.Monotone):
+        pass
+
+    class Sum(js.Additive):
+        pass
+
+    y = np.sin(5 * X).sum(axis=1) + NOISE
+    assert_allclose(js.fit(X, y, Sum(Curve()))(X), js.fit(X, y)(X), rtol=0, atol=1e-12)
+    fits = (js.fit(X[:, 0], y, shape, loss=js.Quantile(0.3)) for shape in (Curve(), js.Monotone()))
+    assert_allclose(*(fit(X[:, 0]) for fit in fits), rtol=0, atol=1e-12)
+
+
+class Capped(js.Monotone):
+    def solve(self, design, y, weights, L, direction):
+        return super().solve(design, y, weights, jnp.minimum(L, 0), direction)
+
+
+class Flat(js.Convex):
+    def solve(self, design, y, weights, L, direction):
+        return super().solve(design, 0 * y, weights, 0 * L, direction)
+
+
+def test_a_subclass_has_its_own_solve_used_at_a_known_L():
+    assert js.fit([0, 1], [2, 0], Capped("increasing"), L=5)([0, 1]).tolist() == [1, 1]
+    assert np.ptp(js.fit([0, 1, 2], [2, 0, 3], Flat(), L=5)([0, 1, 2])) == 0
+
+
+@pytest.mark.slow
+def test_a_subclass_has_its_own_solve_used_in_the_search_and_in_a_sum():
+    x, grid, shape = X[:, 0], np.linspace(0, 1, 50), Capped("increasing")
+    y, train = np.sin(5 * x) + NOISE, np.arange(60) % 2 == 0
+    scores = js.fit(x, y, shape, select=js.Mean([0, 9]), split=train).selection.scores
+    plain = js.fit(x[train], y[train], js.Monotone("increasing"), L=0)
+    assert_allclose(scores, np.mean((plain(x[~train]) - y[~train]) ** 2))
+    assert np.diff(js.fit(x, y, shape)(grid)).min() > -1e-12
+    terms = js.fit(X, y + X[:, 1], js.Additive(shape)).components(np.c_[grid, grid])
+    assert np.diff(terms, axis=0).min() > -1e-12
