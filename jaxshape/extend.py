@@ -1,5 +1,6 @@
 """What a shape, selector or split of your own may implement, and the records that they exchange."""
 
+from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.selection._splits import Folds
 from jaxshape.shapes.protocols._along_L import AlongL, Solver
 from jaxshape.shapes.protocols._designs import Adaptive, SizeLimited
@@ -18,6 +19,7 @@ __all__ = [
     "Entry",
     "Folds",
     "Landscape",
+    "Noise",
     "Penalised",
     "Rows",
     "SelfTuning",

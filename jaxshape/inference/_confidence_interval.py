@@ -23,10 +23,10 @@ from jaxshape.inputs._request import check_own_choice, check_selector
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.procedures._held_out import HeldOut
 from jaxshape.procedures._known import Known
-from jaxshape.procedures._penalised import Penalised
 from jaxshape.procedures._procedure import Procedure
 from jaxshape.procedures._safeguards import Safeguards
 from jaxshape.procedures._self_tuned import SelfTuned
+from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import at_points, evaluate
 from jaxshape.selection._mean import Mean
@@ -137,7 +137,7 @@ def _fit_batches(
         if isinstance(shape, SelfTuning):
             return SelfTuned(key)
         if shape.univariate and entries_of(shape, 1)[0].role == "penalty" and select == Mean():
-            return Penalised(_SLACK)
+            return Penalised(slack=_SLACK)
         return HeldOut(select, _SPLIT, key, known, safeguards=guards, slack=_SLACK)
 
     keys = jax.random.split(as_threefry(key), batches)

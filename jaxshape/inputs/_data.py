@@ -18,7 +18,6 @@ from jaxshape._io.warning import warn
 from jaxshape.inputs._columns import Columns
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._loss import Loss
-from jaxshape.losses._scoring import Scoring
 from jaxshape.shapes.protocols._designs import SizeLimited
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import entries_of
@@ -33,7 +32,6 @@ class Sample(NamedTuple):
     columns: Numbers | None = None  # how many of x's are real, if it has been padded with others
     loss: Loss | None = None  # if it is not the shape's own
     mass: Numbers | None = None  # with a loss: the sum of the weights, as they were given
-    scoring: Scoring | None = None  # if y is a working response, and L is to be chosen
 
     @property
     def width(self) -> int:

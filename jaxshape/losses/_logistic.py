@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshape.losses._loss import Loss
+from jaxshape.losses._loss import Likelihood
 
 
 @dataclasses.dataclass(frozen=True)
-class Logistic(Loss):
+class Logistic(Likelihood):
     """The log loss. The fit is a probability, and the shape holds for its log odds.
 
     y holds 0 and 1, booleans, or proportions whose numbers of trials are the `weights`. No
@@ -40,3 +40,10 @@ class Logistic(Loss):
         # The smaller of the two probabilities keeps its digits where the other rounds to one.
         smaller = jax.nn.sigmoid(-jnp.abs(predictor))
         return jnp.where(predictor > 0, 1 - y - smaller, smaller - y), smaller * (1 - smaller)
+
+    def _dispersions(self, y: Array, weights: Array, one: Array) -> tuple[Array, Array]:
+        # Weights that were scaled down are not trials, but no row holds less than a whole outcome.
+        outcomes = weights * jnp.stack([y, 1 - y])
+        least = jnp.minimum(one, jnp.where(outcomes > 0, outcomes, jnp.inf).min())
+        # At worst, all the trials of a row agree.
+        return least, jnp.maximum(weights.sum() / jnp.sum(weights > 0, dtype=y.dtype), least)

@@ -61,6 +61,20 @@ class Loss(Settings, abc.ABC):
         return True
 
 
+class Likelihood(Loss):
+    """Minus a log likelihood, which says how noisy y is as well as where it lies.
+
+    The *dispersion* is the variance of a row of weight one, over the loss's curvature.
+    """
+
+    @abc.abstractmethod
+    def _dispersions(self, y: Array, weights: Array, one: Array) -> tuple[Array, Array]:
+        """The dispersion that the likelihood implies, and the most that these rows could have.
+
+        The weights have been scaled, so that `one` is what the user gave as 1.
+        """
+
+
 class LinearTails(Loss):
     """A loss of the residual that is linear far from zero, so that no outlier pulls hard."""
 

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from jaxshape._base.floats import from_limits
 from jaxshape._base.scans import maxima
 from jaxshape._base.sums import total
-from jaxshape.losses._loss import LinearTails, Loss
+from jaxshape.losses._loss import Likelihood, LinearTails, Loss
 from jaxshape.losses._order_statistics import REMOTE, centre_and_spread
 
 # The first guess holds the responses within so many spreads of their median.
@@ -40,8 +40,9 @@ class Objective(Loss):
     bracket: Float[Array, " 2"]  # holds each row's own best predictor, or else reaches the limit
     centre: Float[Array, ""]
     spread: Float[Array, ""]
+    dispersions: Float[Array, " 2"]  # as in `Likelihood`; zero and infinity for any other loss
 
-    _arrays = ("loss", "mild", "limits", "bracket", "centre", "spread")
+    _arrays = ("loss", "mild", "limits", "bracket", "centre", "spread", "dispersions")
 
     @classmethod
     def of(cls, loss: Loss, y: Float[Array, " n"], weights: Array, mass: Any = 0) -> Self:
@@ -53,7 +54,10 @@ class Objective(Loss):
         bracket = _bracket(loss, y, weights > 0, linked, limits, spread)
         if isinstance(loss, LinearTails):
             mild = centre + _MILD * spread * _OUTWARD
-        return cls(loss, mild, limits, bracket, centre, spread)
+        dispersions: Any = 0, math.inf
+        if isinstance(loss, Likelihood):
+            dispersions = loss._dispersions(y, weights, total(weights) / mass)
+        return cls(loss, mild, limits, bracket, centre, spread, jnp.asarray(dispersions, y.dtype))
 
     @property
     def name(self) -> str:  # type: ignore[override]

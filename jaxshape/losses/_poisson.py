@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from jaxshape._io.reading import read_numbers
 from jaxshape._io.settings import frozen
-from jaxshape.losses._loss import Loss
+from jaxshape.losses._loss import Likelihood
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Poisson(Loss):
+class Poisson(Likelihood):
     """Half the Poisson deviance. The fit is a rate, and the shape holds for its logarithm.
 
     y holds counts, or any numbers that are not negative. No prediction is exactly 0: it is at
@@ -52,3 +52,9 @@ class Poisson(Loss):
     def derivatives(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         rate = jnp.exp(predictor)
         return rate - y, rate
+
+    def _dispersions(self, y: Array, weights: Array, one: Array) -> tuple[Array, Array]:
+        # Numbers that are not whole were not counted, so nothing is known of their variance.
+        counts = weights * y / one
+        whole = jnp.abs(counts - jnp.round(counts)) <= 1e-5 * counts
+        return jnp.where(whole.all(), one, 0), jnp.full_like(one, jnp.inf)

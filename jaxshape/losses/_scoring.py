@@ -5,7 +5,7 @@ that the user asked for. A working residual is all that this needs: the working 
 residual is the predictor, whatever lines and other terms were taken out before the fit.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -28,10 +28,6 @@ class Scoring(NamedTuple):
     base: Float[Array, ""]
     rate: Float[Array, ""]
     exponent: Int[Array, ""]  # one of those units is two to this power in the residuals' units
-
-    def in_units(self, exponent: Int[Array, ""]) -> Self:
-        """For residuals that have been divided by two to this power."""
-        return self._replace(exponent=self.exponent - exponent)
 
     def scores(self, residuals: Float[Array, "... n"]) -> Float[Array, "... n"]:
         predictor = self.responses - times_two_to(residuals, -self.exponent)

@@ -5,13 +5,14 @@
 | gives all of L, or has none to choose | `Known` |
 | has a shape that tunes itself, as `Auto` does | `SelfTuned` |
 | states a split, a selector or `refit=False` | `HeldOut` |
+| has only penalised terms, or under a likelihood `Monotone` ones too | `Penalised` |
 | has a lone cone under another loss | `HeldOut`, on several halves |
-| has a lone penalised term | `Penalised` |
 | has a built-in curve, or a sum of those | `Averaged` |
 | is any other | `HeldOut`, on one half |
 
 A *cone* is a shape whose L is a bound, and not a penalty. Under a loss other than squared error,
-`Known` and `HeldOut` solve cones exactly. Every other choice is wrapped in `LocalScoring`.
+`Known` and `HeldOut` solve cones exactly. `Penalised` takes every loss, and any other choice
+is wrapped in `LocalScoring`.
 """
 
 from jax import lax
@@ -19,22 +20,28 @@ from jax import lax
 from jaxshape._compile.tracing import Numbers
 from jaxshape.inputs._data import Sample
 from jaxshape.inputs._request import Request
+from jaxshape.losses._loss import Likelihood
 from jaxshape.procedures._held_out import HeldOut
 from jaxshape.procedures._known import Known, fit_at_each
-from jaxshape.procedures._local_scoring import LocalScoring
-from jaxshape.procedures._penalised import Penalised
 from jaxshape.procedures._procedure import Procedure
 from jaxshape.procedures._safeguards import Safeguards, is_sum_of_curves
 from jaxshape.procedures._self_tuned import SelfTuned
 from jaxshape.procedures.averaged._averaged import Averaged
+from jaxshape.procedures.other_losses._local_scoring import LocalScoring
+from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
 from jaxshape.selection._splits import Halves
+from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes.additive._additive import Additive, terms_of
+from jaxshape.shapes.protocols._penalised import Penalised as PenalisedShape
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
-from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._shape import Shape, fits_as
 from jaxshape.shapes.protocols._vector_L import entries_of
 
 
 def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
+    if request.Ls is None and request.is_default and _is_penalised(sample, shape, request):
+        return Penalised(request.known)
     exact = sample.loss is not None and _is_cone(sample, shape)
     chosen = _least_squares(sample, shape, request, exact=exact)
     is_solved = sample.loss is None or (exact and isinstance(chosen, Known | HeldOut))
@@ -46,11 +53,8 @@ def _least_squares(sample: Sample, shape: Shape, request: Request, *, exact: boo
         return Known(request.Ls)
     if isinstance(shape, SelfTuning):
         return SelfTuned(request.key)
-    if request.is_default and not (exact and shape.univariate):
-        if shape.univariate and entries_of(shape, 1)[0].role == "penalty":
-            return Penalised()
-        if is_sum_of_curves(shape):
-            return Averaged(request.key, request.known)
+    if request.is_default and is_sum_of_curves(shape) and not (exact and shape.univariate):
+        return Averaged(request.key, request.known)
     safeguards = Safeguards.suited_to(shape, request.select, sample.width, stated=request.stated)
     return HeldOut(
         request.select,
@@ -67,6 +71,14 @@ def fit_each(sample: Sample, shape: Shape, Ls: Numbers) -> Fit:
     if sample.loss is None or _is_cone(sample, shape):
         return fit_at_each(sample, shape, Ls)
     return lax.map(lambda L: LocalScoring(Known(L[None]))(sample, shape), Ls)
+
+
+def _is_penalised(sample: Sample, shape: Shape, request: Request) -> bool:
+    stand_ins = isinstance(sample.loss, Likelihood) and request.known is None
+    return (shape.univariate or fits_as(shape, Additive)) and all(
+        isinstance(term, PenalisedShape) or (stand_ins and fits_as(term, Monotone))
+        for term in terms_of(shape, sample.width)
+    )
 
 
 def _is_cone(sample: Sample, shape: Shape) -> bool:

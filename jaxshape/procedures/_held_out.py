@@ -14,12 +14,10 @@ from jaxshape._base.mapping import over_directions, over_folds
 from jaxshape._base.scans import indices
 from jaxshape._base.scans import select as either_of
 from jaxshape._base.sums import total
-from jaxshape._compile.dispatch import looped_on_cpu
 from jaxshape._compile.scalar import at
-from jaxshape._compile.staging import in_stages, stage
+from jaxshape._compile.staging import stage
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import worst
-from jaxshape.inputs._data import Sample
 from jaxshape.inputs._keys import read_key
 from jaxshape.losses._loss import LinearTails
 from jaxshape.losses._objective import Objective
@@ -72,35 +70,31 @@ class HeldOut(Procedure):
     safeguards: Safeguards = dataclasses.field(default=Safeguards(), metadata=STATIC)
     slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
 
-    def __call__(self, sample: Sample, shape: Shape) -> Fit:
-        return _run(self, sample, shape)
+    def fit(self, rows: Standard, shape: Shape) -> Fit:
+        rows, trial, too_few = _split(rows, shape, self.split, self.key)
+        known, bad_L = standard_known(rows, shape, self.known)
+        solutions, choice = _fit_trial(self, rows, trial, shape, known)
+        if isinstance(rows.loss, Objective):
+            rest = rows.loss.left_out(rows.y, trial.test.sum(axis=0))
+            scores = choice.scores + (rest if self.scores_are_losses else 0)
+            choice = choice._replace(loss=choice.loss + rest, scores=scores)
+        return with_selection(shape, rows, solutions, choice, too_few, bad_L)
 
     @property
     def scores_are_losses(self) -> bool:
         return not isinstance(self.select, MedianOfMeans)
 
 
-def _choose_and_solve(how: HeldOut, sample: Sample, shape: Shape) -> Fit:
-    rows, trial, too_few = _prepare_and_split(sample, shape, how.split, how.key)
-    known, bad_L = standard_known(rows, shape, how.known)
-    solutions, choice = _fit_trial(how, rows, trial, shape, known)
-    if isinstance(rows.loss, Objective):
-        rest = rows.loss.left_out(rows.y, trial.test.sum(axis=0))
-        scores = choice.scores + (rest if how.scores_are_losses else 0)
-        choice = choice._replace(loss=choice.loss + rest, scores=scores)
-    return with_selection(shape, rows, solutions, choice, too_few, bad_L)
-
-
-_run = in_stages(_choose_and_solve, looped_on_cpu)
-
-
 @stage
-def _prepare_and_split(
-    sample: Sample, shape: Shape, split: Split | Given, key: Any
+def _split(
+    rows: Standard, shape: Shape, split: Split | Given, key: Any
 ) -> tuple[Standard, Trial, Bool[Array, ""]]:
-    """The rows in standard units, the trial that chooses L, and whether rows ran short."""
-    rows = Standard.of(sample, shape)
-    if isinstance(split, Halves) and isinstance(sample.loss, LinearTails):
+    """The rows, the trial that chooses L, and whether rows ran short."""
+    if (
+        isinstance(split, Halves)
+        and isinstance(rows.loss, Objective)
+        and isinstance(rows.loss.loss, LinearTails)
+    ):
         rows = rows._replace(y=without_end_outliers(rows.x, rows.y, rows.used))
     folds, too_few = folds_of(split, read_key(key), rows.used)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)

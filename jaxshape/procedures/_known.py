@@ -11,7 +11,7 @@ from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
 from jaxshape.procedures._assembly import alone, assemble, under_loss
 from jaxshape.procedures._procedure import Procedure, procedure
-from jaxshape.procedures._standard import Standard
+from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.protocols._designs import design_of
 from jaxshape.shapes.protocols._shape import Shape, Solution
@@ -22,14 +22,15 @@ from jaxshape.shapes.protocols._vector_L import fit_known
 class Known(Procedure):
     Ls: Numbers  # a list of one L, in the user's units
 
-    holds_out = False
-
     def __call__(self, sample: Sample, shape: Shape) -> Fit:
-        return _fit_at_first(sample, shape, self.Ls)
+        # With no search to wait for, a batch is vectorised on a CPU too.
+        return _vectorised(self, sample, shape)
+
+    def fit(self, rows: Standard, shape: Shape) -> Fit:
+        return jax.tree.map(lambda a: a[0], _at_each(rows, shape, jnp.asarray(self.Ls)))
 
 
-def _at_each(sample: Sample, shape: Shape, Ls: Array) -> Fit:
-    rows = Standard.of(sample, shape)
+def _at_each(rows: Standard, shape: Shape, Ls: Array) -> Fit:
     standard = times_two_to(Ls, -rows.exponent)
     safe = jnp.where(jnp.isfinite(standard), standard, 0)
     solving, data = under_loss(shape, rows), rows.for_shape()
@@ -46,9 +47,12 @@ def _at_each(sample: Sample, shape: Shape, Ls: Array) -> Fit:
     return jax.vmap(member)(Ls, standard, directions, solutions)
 
 
-def _at_first(sample: Sample, shape: Shape, Ls: Array) -> Fit:
-    return jax.tree.map(lambda a: a[0], _at_each(sample, shape, Ls))
+def _known(how: Known, sample: Sample, shape: Shape) -> Fit:
+    return how.fit(standardised(sample, shape), shape)
 
 
-fit_at_each = in_stages(_at_each)
-_fit_at_first = in_stages(_at_first)
+def _path(sample: Sample, shape: Shape, Ls: Array) -> Fit:
+    return _at_each(standardised(sample, shape), shape, Ls)
+
+
+_vectorised, fit_at_each = in_stages(_known), in_stages(_path)

@@ -2,11 +2,14 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, TypeVar, dataclass_transform
+from typing import TypeVar, dataclass_transform
 
 import jax
 
+from jaxshape._compile.dispatch import looped_on_cpu
+from jaxshape._compile.staging import in_stages
 from jaxshape.inputs._data import Sample
+from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.protocols._shape import Shape
 
@@ -19,12 +22,12 @@ STATIC = {"static": True}
 class Procedure(abc.ABC):
     """A pytree whose fields are its settings. Calling it is pure, and leaves a bad status alone."""
 
-    # Whether it scores candidates on held-out rows.
-    holds_out: ClassVar[bool] = True
+    def __call__(self, sample: Sample, shape: Shape) -> Fit:
+        return _run(self, sample, shape)
 
     @abc.abstractmethod
-    def __call__(self, sample: Sample, shape: Shape) -> Fit:
-        """The fit."""
+    def fit(self, rows: Standard, shape: Shape) -> Fit:
+        """The fit, in the user's units. This is traced, and may call stages."""
 
     @property
     def scores_are_losses(self) -> bool:
@@ -36,3 +39,10 @@ class Procedure(abc.ABC):
 def procedure(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def _fit(how: Procedure, sample: Sample, shape: Shape) -> Fit:
+    return how.fit(standardised(sample, shape), shape)
+
+
+_run = in_stages(_fit, looped_on_cpu)

@@ -8,14 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.scans import indices, maxima
-from jaxshape._base.units import Unit, standard_weights
+from jaxshape._base.units import Unit, Wide, standard_weights
+from jaxshape._compile.staging import minor_stage
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
+from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard_loss import accepts, objective_of, sets_the_unit
 from jaxshape.results._fit import loss_of
+from jaxshape.selection._splits import Holdout
 from jaxshape.shapes._with_missing import MISSING
 from jaxshape.shapes.additive._additive import takes_missing
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
@@ -38,7 +41,7 @@ class Standard(NamedTuple):
     status: Int[Array, ""]
     loss: Loss  # an `Objective`, unless it is the shape's own
     columns: Numbers | None  # as in `Sample`
-    scoring: Scoring | None
+    scoring: Scoring | None = None  # if y is a working response, and rows are held out
 
     @classmethod
     def of(cls, sample: Sample, shape: Shape) -> Self:
@@ -58,7 +61,7 @@ class Standard(NamedTuple):
         any_bad, last_used = maxima(bad, jnp.where(used, indices(len(used)), 0))
         finite = ~any_bad
         ordinary = sets_the_unit(loss, sample.y.rounded, weights)
-        x_unit, y_unit, exponent = _units(shape, loss, sample, counted, ordinary)
+        x_unit, y_unit = _units(shape, loss, sample, counted, ordinary)
 
         def clean(values: Array) -> Array:
             # Weightless rows copy a real one, so they cannot widen a range.
@@ -85,11 +88,30 @@ class Standard(NamedTuple):
             last_used,
             x_unit,
             y_unit,
-            exponent,
+            _exponent_of_L(shape, x_unit, y_unit),
             status,
             loss,
             sample.columns,
-            sample.scoring and sample.scoring.in_units(y_unit.exponent),
+        )
+
+    @property
+    def are_too_few(self) -> Bool[Array, ""]:
+        """Whether they are too few to choose L from."""
+        return self.count < Holdout().least_rows
+
+    def with_responses(
+        self, shape: Shape, y: Array, weights: Array, scoring: Scoring | None
+    ) -> Self:
+        """The least squares of other responses, which are in these units, in units of its own."""
+        own = Unit.of(Wide(y, None), self.used)
+        y_unit = Unit(self.y_unit.restore(own.origin), self.y_unit.exponent + own.exponent)
+        return self._replace(
+            y=own.standardise(Wide(y, None)),
+            weights=weights,
+            y_unit=y_unit,
+            exponent=_exponent_of_L(shape, self.x_unit, y_unit),
+            loss=Squared(),
+            scoring=scoring and scoring._replace(exponent=-own.exponent),
         )
 
     def for_shape(self) -> Rows:
@@ -99,24 +121,38 @@ class Standard(NamedTuple):
         return Rows(*data, self.loss, columns, self.y_unit.origin, self.scoring)
 
 
+@minor_stage
+def standardised(sample: Sample, shape: Shape) -> Standard:
+    return Standard.of(sample, shape)
+
+
 def _units(
     shape: Shape, loss: Loss, sample: Sample, used_x: Array, used: Array
-) -> tuple[Unit, Unit, Int[Array, "*L"]]:
-    """The units of x and of y, and the power of two that takes L to the user's units."""
+) -> tuple[Unit, Unit]:
+    """The units of x and of y."""
     x_unit = Unit.of(sample.x, used_x)
     y_unit = Unit.identity(sample.y) if loss.degree is None else Unit.of(sample.y, used)
     if isinstance(shape, SelfTuning):
-        return x_unit, y_unit, jnp.int32(0)
+        return x_unit, y_unit
     width = x_unit.exponent.size
-    entries, form = entries_of(shape, width), L_shape(shape, width)
+    entries = entries_of(shape, width)
     if all(entry.order is None for entry in entries):
-        return Unit.identity(sample.x), Unit.identity(sample.y), jnp.zeros(form, jnp.int32)
+        return Unit.identity(sample.x), Unit.identity(sample.y)
     if any(entry.column is None for entry in entries):
         x_unit = x_unit.alike()
     if as_given := [entry.column for entry in entries if entry.order is None]:
         kept = np.array([j in as_given or None in as_given for j in range(width)])
         x_unit = Unit(*(jnp.where(kept.reshape(part.shape), 0, part) for part in x_unit))
+    return x_unit, y_unit
+
+
+def _exponent_of_L(shape: Shape, x_unit: Unit, y_unit: Unit) -> Int[Array, "*L"]:
+    """The power of two that takes L to the user's units."""
+    if isinstance(shape, SelfTuning):
+        return jnp.int32(0)
+    width = x_unit.exponent.size
+    entries = entries_of(shape, width)
     orders = np.array([entry.order or 0 for entry in entries], np.int32)
     own = x_unit.exponent.ravel()[np.array([entry.column or 0 for entry in entries])]
     bounds = np.array([entry.role == "bound" for entry in entries])
-    return x_unit, y_unit, jnp.where(bounds, y_unit.exponent - orders * own, 0).reshape(form)
+    return jnp.where(bounds, y_unit.exponent - orders * own, 0).reshape(L_shape(shape, width))

@@ -1,4 +1,4 @@
-"""A factor: an effect for each level, shrunk by a ridge that leave-one-out error chooses.
+"""A factor: an effect for each level, shrunk by a ridge that the marginal likelihood chooses.
 
 The levels are the distinct values of the column, so a fit is one sort and some passes over the
 rows, however many levels there are.
@@ -12,21 +12,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.floats import divide
+from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import take
 from jaxshape._base.sums import total
+from jaxshape._compile.staging import minor_stage
 from jaxshape._io.checks import check_count
 from jaxshape._io.status import Status, flag
+from jaxshape._solvers.marginal_likelihood import Noise, levels_path
 from jaxshape._solvers.ties import Axis, Points, sort_column
 from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.protocols._beyond import Beyond
-from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
-from jaxshape.shapes.protocols._penalised import CANDIDATES, Penalised
+from jaxshape.shapes.protocols._landscape import Choice
+from jaxshape.shapes.protocols._penalised import CANDIDATES, Penalised, likeliest
 from jaxshape.shapes.protocols._shape import Solution
 
-# From the strongest down, so that of equal scores the strongest wins.
-_RIDGES = np.append(2.0 ** np.arange(14, -17, -1), 0)
+# The candidates for L. The least stands for zero.
+_RIDGES = 2.0 ** np.arange(-17, 15)
+# A few effects say little of their variance, so its prior rises as this power of it (Chung and
+# others, 2013). Up to twice as many levels are then not shrunk, as in a linear model.
+_PRIOR_POWER = 2
+# On the scale of log odds or log rates, effects have at most this standard deviation (Gelman and
+# others, 2008). That keeps a level finite if it has no events.
+_WIDEST_EFFECTS = 2.5
 
 
 class FactorCurve(NamedTuple):
@@ -52,11 +60,18 @@ class _Levels(NamedTuple):
     x: Float[Array, " n"]
     weights: Float[Array, " n"]
     cells: Int[Array, " n"]
+    noise: Noise
 
     @property
     def typical(self) -> Float[Array, ""]:
         """The weight of an average level."""
         return total(self.weights) / self.points.count
+
+    def kept(self, L: Array) -> Float[Array, " m"]:
+        """The share of each level's effect that the ridge leaves."""
+        return divide(
+            self.points.weights, self.points.weights + jnp.where(L < 0, 0, L) * self.typical
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +81,9 @@ class Categorical(Penalised):
     It is the default for a frame's text, boolean and unordered category columns. Naming it makes
     any column a factor. A level that the fit has not seen gets zero effect, with a warning.
 
-    An average level's effect is divided by `1 + L`, and a rarer one's by more. By default L has
-    the least leave-one-out error.
+    An average level's effect is divided by `1 + L`, and a rarer one's by more. By default L comes
+    from the marginal likelihood, which shrinks many thin levels as random effects, and leaves a
+    few as they are.
 
     Args:
         levels: The number of levels, for a column of the integer codes `0, ..., levels - 1`, as
@@ -104,13 +120,15 @@ class Categorical(Penalised):
         self, design: tuple[Axis, Array], x: Array, weights: Array, most: int | None
     ) -> _Levels:
         points = Points.of(design[0], weights, most)
-        return _Levels(points, x, weights, points.row_cells())
+        return _Levels(
+            points, x, weights, points.row_cells(), Noise().of_mean(jnp.ones((), x.dtype))
+        )
 
     def smooth(
         self, smoother: _Levels, start: object, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         points, means = smoother.points, smoother.points.means(y)
-        kept = divide(points.weights, points.weights + jnp.where(L < 0, 0, L) * smoother.typical)
+        kept = smoother.kept(L)
         # The constant is not penalised, so a level counts toward it as far as its effect is kept.
         centre = divide(total(kept * means), total(kept))
         values = centre + kept * (means - centre)
@@ -119,23 +137,38 @@ class Categorical(Penalised):
         fitted = curve.at(smoother.x, smoother.cells, self.levels == 2)[0]
         return Solution(widened(curve), flag(L < 0, Status.BAD_L)), fitted
 
+    def informed(self, smoother: _Levels, noise: Noise) -> _Levels:
+        return smoother._replace(noise=noise)
+
+    def freedom(self, smoother: _Levels, curve: FactorCurve, L: Array) -> Array:
+        kept = smoother.kept(L)
+        return 1 + total(kept) - divide(total(kept**2), total(kept))
+
     def tuned(self, smoother: _Levels, y: Array) -> tuple[Solution, Array, Choice]:
-        Ls = jnp.asarray(_RIDGES, y.dtype)
-        losses = _leave_one_out(*lax.stop_gradient((smoother, y)), Ls)
-        best = jnp.argmax(as_good_as_best(losses))
-        rising = (jnp.repeat(a[::-1], CANDIDATES // len(Ls)) for a in (Ls, losses))
-        choice = Choice(Ls[best], jnp.int32(1), losses[best], *rising, jnp.int32(Status.OK))  # type: ignore[call-arg]
-        return *self.smooth(smoother, None, y, choice.L, choice.direction), choice
+        Ls, deviances = _evidence(*lax.stop_gradient((smoother, y)))
+        least = smoother.noise.least / (_WIDEST_EFFECTS**2 * smoother.typical)
+        L = lax.stop_gradient(jnp.maximum(Ls[jnp.argmin(deviances)], least))
+        solution, values = self.smooth(smoother, None, y, L, jnp.int32(1))
+        shares, freedom = (
+            smoother.weights / total(smoother.weights),
+            self.freedom(smoother, solution.curve, L),
+        )
+        evidence = (jnp.repeat(a, CANDIDATES // len(Ls)) for a in (Ls, deviances))
+        return solution, values, likeliest(L, *evidence, shares, y - values, freedom)
 
 
-def _leave_one_out(levels: _Levels, y: Array, Ls: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The mean squared error of predicting each row from the other rows of its level."""
-    points, weights = levels.points, levels.weights
-    shares = weights / total(weights)
-    y -= total(shares * y)
-    mass, mean = take((points.weights, points.means(y)), levels.cells)
-    others = jnp.maximum(mass - weights, 0)
-    pull = jnp.where(others > 0, mass * mean - weights * y, 0)
-    return lax.map(
-        lambda ridge: total(shares * (y - divide(pull, others + ridge)) ** 2), Ls * levels.typical
-    )
+@minor_stage
+def _evidence(levels: _Levels, y: Array) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+    """The candidates, and minus twice the logarithm of the posterior at each."""
+    points, mass = levels.points, total(levels.weights)
+    y -= total(levels.weights * y) / mass
+    means, Ls, noise = points.means(y), jnp.asarray(_RIDGES, y.dtype), levels.noise.of_mean(mass)
+    errors = (y - take(means, levels.cells)) ** 2, y**2
+    # Noise is taken to be at least what rounding leaves.
+    least = from_limits(y.dtype, lambda limits: limits.eps**2)
+    within, variance = (total(levels.weights * a) / mass + least for a in errors)
+    between, determinants = levels_path(points.weights / mass, means, Ls / points.count)
+    rows = jnp.sum(levels.weights > 0, dtype=y.dtype)
+    deviances = noise.deviance(within + between, noise.spare(rows, 1), variance) + determinants
+    # An average level's mean has 1 + 1 / L times the variance that noise alone would give it.
+    return Ls.at[0].set(0), deviances - 2 * _PRIOR_POWER * jnp.log1p(1 / Ls)

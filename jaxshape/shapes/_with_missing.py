@@ -14,6 +14,7 @@ from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.scans import indices
 from jaxshape._base.sums import total
+from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.shapes.protocols._along_L import AlongL, landscape_of
 from jaxshape.shapes.protocols._beyond import Beyond, beyond
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
@@ -116,6 +117,12 @@ class WithMissing(Term, AlongL, Adaptive):
     def tuned(self, smoother: _Smoother, y: Array) -> tuple[Solution, Array, Choice]:
         solution, values, choice = self.shape.tuned(smoother.own, y)  # type: ignore[attr-defined]
         return *smoother.completed(solution, values, y), choice
+
+    def informed(self, smoother: _Smoother, noise: Noise) -> _Smoother:
+        return smoother._replace(own=self.shape.informed(smoother.own, noise))  # type: ignore[attr-defined]
+
+    def freedom(self, smoother: _Smoother, curve: CurveWithMissing, L: Array) -> Array:
+        return self.shape.freedom(smoother.own, curve.own, L) + curve.seen  # type: ignore[attr-defined]
 
     def landscape(self, trial: Trial) -> Landscape:
         """The missing rows say nothing of L."""

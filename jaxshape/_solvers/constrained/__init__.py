@@ -6,7 +6,7 @@ isotonic or the convex solver, and holds `bounds` by the method of multipliers.
 The smooth fit is a `penalised_spline`, with 32 quadratic pieces and up to 8 jumps, whose
 constraints are signs on its coefficients. A pass over the points reduces them to three rows for
 each piece, and the rest is dense algebra of a fixed size. The penalty's weight comes from the
-`marginal_likelihood`, and `adaptation` finds the jumps, and where the curve may bend most.
+marginal likelihood, and `adaptation` finds the jumps, and where the curve may bend most.
 
 The same code serves a CPU and an accelerator.
 """

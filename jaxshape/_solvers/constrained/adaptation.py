@@ -1,7 +1,8 @@
 """What the data say about a smooth fit: how stiff it is, where it jumps, and where it bends most.
 
 1. The weight of the penalty is its posterior mean, on a logarithmic scale, under the restricted
-   likelihood. It is given as a *bandwidth*: its fourth root, a share of the range of x.
+   likelihood. It is given as a *bandwidth*: its fourth root, a share of the range of x. Where x
+   spans decades, the likelihood also decides whether the curve is smooth in x or in its ranks.
 2. Jumps are added one at a time, where the residuals' running sum peaks, while they raise that
    likelihood by more than the search for their places would by chance.
 3. The penalty is relaxed where that fit is steep or bent, and stiffened elsewhere. This gives two
@@ -26,7 +27,6 @@ from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import cumsum, indices, select, take
 from jaxshape._compile.staging import minor_stage, stage, undivided
 from jaxshape._solvers.constrained.constraint import Constraint
-from jaxshape._solvers.constrained.marginal_likelihood import ridge_path
 from jaxshape._solvers.constrained.penalised_spline import (
     PIECES,
     Layout,
@@ -37,6 +37,7 @@ from jaxshape._solvers.constrained.penalised_spline import (
     in_changes,
     reduced,
 )
+from jaxshape._solvers.marginal_likelihood import Noise, ridge_path
 
 BANDWIDTHS = np.geomspace(0.003, 4, 128)
 _MOST_JUMPS = 8
@@ -51,6 +52,8 @@ _BLUR, _SLOPE_SHARE, _FLOOR = 2, 0.75, 0.03
 _SLOWLY = 0.95
 # A bend that changes slowly has this head start, in deviance.
 _HEAD_START = 1
+# Smoothness in the ranks is tried if the widest piece is this many times the narrowest.
+_UNEVEN = 30
 # Noise is taken to be at least this share of the spread of y, so that none is sought in rounding.
 _LEAST_NOISE = 1e-4
 
@@ -60,6 +63,7 @@ class Sample(NamedTuple):
     y: Float[Array, " m"]  # each point's mean
     within: Float[Array, ""]  # the rows' mean square about those
     rows: Float[Array, ""]  # how many have weight
+    noise: Noise  # of the mean of them all
 
 
 class Candidate(NamedTuple):
@@ -68,7 +72,7 @@ class Candidate(NamedTuple):
     prior: Prior
     bandwidth: Float[Array, ""]
     deviances: Float[Array, " J"]  # at each of the `BANDWIDTHS`
-    noise: Float[Array, ""]
+    noise: Float[Array, ""]  # the variance of the mean of all the rows
     freedom: Float[Array, ""]  # the effective number of coefficients
     fit: Smooth
     residual: Float[Array, " m"]
@@ -77,7 +81,7 @@ class Candidate(NamedTuple):
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
         price = 2 * self.freedom + _FINAL_PRICE * _jump_count(sample, self.prior)
-        return self.error + noise * price / sample.rows
+        return self.error + noise * price
 
 
 def penalty_of(bandwidth: Array) -> Array:
@@ -85,7 +89,7 @@ def penalty_of(bandwidth: Array) -> Array:
     return jnp.clip(bandwidth, BANDWIDTHS[0] / 2, 4 * BANDWIDTHS[-1]) ** 4
 
 
-def _plain_prior(constraint: Constraint, layout: Layout) -> Prior:
+def plain_prior(constraint: Constraint, layout: Layout) -> Prior:
     jumps = jnp.full(0 if constraint.bend else _MOST_JUMPS, len(layout.x), jnp.int32)
     return Prior(
         jnp.full(PIECES, 1 / PIECES, layout.x.dtype),
@@ -95,13 +99,21 @@ def _plain_prior(constraint: Constraint, layout: Layout) -> Prior:
     )
 
 
+def _by_rank(layout: Layout) -> tuple[Bool[Array, ""], Float[Array, " K"]]:
+    """Whether the pieces are uneven; and the variances of a curve that changes as much in each."""
+    logs = jnp.log(jnp.diff(layout.knots))
+    logs = jnp.where(jnp.isfinite(logs), logs, 0)
+    variances = jnp.exp(-2 * (blurred(logs, 1) - logs.mean())) / PIECES
+    return variances.max() > _UNEVEN**2 * variances.min(), variances
+
+
 def _jump_count(sample: Sample, prior: Prior) -> Array:
     return jnp.sum(prior.jumps < sample.layout.count - 1, dtype=sample.y.dtype)
 
 
 @stage
 def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidate:
-    layout, y, within, rows = sample
+    layout, y, within, rows, noise = sample
     system, unexplained = reduced(layout, y, prior.jumps)
     changes, fixed = in_changes(system), len(system.columns) - PIECES
     logs = jnp.asarray(np.log(BANDWIDTHS), y.dtype)
@@ -113,15 +125,14 @@ def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidat
     variance = within + jnp.sum(layout.weights * (y - jnp.sum(layout.weights * y)) ** 2)
     least = _LEAST_NOISE**2 * variance + from_limits(y.dtype, lambda limits: limits.eps**2)
     squares += within + unexplained + least
-    spare = jnp.maximum(rows - 2, 1)
-    # Measured from the variance, the logarithms are small where they differ little.
-    deviances = spare * jnp.log(squares / (variance + least)) + determinants
+    spare = noise.spare(rows, 2)
+    deviances = noise.deviance(squares, spare, variance + least) + determinants
     posterior = jnp.exp((deviances.min() - deviances) / 2)
     posterior /= posterior.sum()
     freedom = jnp.asarray(jnp.gradient(-determinants)) / float(
         4 * np.log(BANDWIDTHS[1] / BANDWIDTHS[0])
     )
-    bandwidth, noise, freedom = (jnp.sum(posterior * a) for a in (logs, squares, freedom))
+    bandwidth, squares, freedom = (jnp.sum(posterior * a) for a in (logs, squares, freedom))
 
     problem = PenalisedSpline.of(layout, system, prior, penalty_of(jnp.exp(bandwidth)))
     problem = problem.with_peak() if constraint.peak else problem
@@ -131,7 +142,7 @@ def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidat
         problem.prior,
         jnp.exp(bandwidth),
         deviances,
-        noise * rows / spare,
+        noise.variance(squares, spare),
         2 + freedom + _jump_count(sample, prior),
         fit,
         residual,
@@ -160,11 +171,12 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
 
 
 def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -> Prior:
-    slopes = fit.spline.slopes
+    slopes, scales = fit.spline.slopes, jnp.sqrt(PIECES * prior.variances)
 
     def relative(sizes: Array) -> Array:
         # What rounding leaves of a straight line says nothing.
         sizes = jnp.abs(sizes) + jnp.finfo(sizes.dtype).eps ** 0.5 * jnp.abs(slopes).max()
+        sizes /= scales
         powers = divide(sizes, sizes.max()) ** 2
         return divide(powers, powers.mean())
 
@@ -177,7 +189,8 @@ def _relaxed(constraint: Constraint, prior: Prior, fit: Smooth, slowly: Array) -
     # On a grid they are locally constant in y, so a fit's derivative need not pass through them.
     variances = jnp.exp2(jnp.round(4 * jnp.log2(variances)) / 4)
     return prior._replace(
-        variances=variances / variances.sum(), correlation=_SLOWLY * slowly.astype(slopes.dtype)
+        variances=scales**2 * variances / variances.sum(),
+        correlation=_SLOWLY * slowly.astype(slopes.dtype),
     )
 
 
@@ -209,6 +222,7 @@ class _Search(NamedTuple):
 
 class _Contest(NamedTuple):
     prior: Prior  # of the next candidate
+    by_rank: Bool[Array, ""]  # whether that is smooth in the ranks, which is tried before all
     search: _Search
     finalists: Int[Array, ""]  # so far: one that bends freely, then slowly, then one with jumps
     winner: Candidate
@@ -220,7 +234,7 @@ def adapt(constraint: Constraint, sample: Sample) -> Candidate:
     One loop fits the search's candidates and then the finalists, so that the fit is compiled once.
     """
     sample = lax.stop_gradient(sample)
-    prior, zero = _plain_prior(constraint, sample.layout), jnp.int32(0)
+    prior, zero = plain_prior(constraint, sample.layout), jnp.int32(0)
 
     def unfinished(state: _Contest) -> Bool[Array, ""]:
         return state.finalists < 2 + (_jump_count(sample, state.search.best.prior) > 0)
@@ -230,14 +244,31 @@ def adapt(constraint: Constraint, sample: Sample) -> Candidate:
 
     with undivided():
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_candidate, constraint, sample, prior))
-    start = _Contest(prior, _Search(zero, zero, blank, blank, blank.error), zero, blank)
+    blank, (uneven, variances) = (
+        blank._replace(deviances=blank.deviances + jnp.inf),
+        _by_rank(sample.layout),
+    )
+    first = prior._replace(variances=jnp.where(uneven, variances, prior.variances))
+    start = _Contest(first, uneven, _Search(zero, zero, blank, blank, blank.error), zero, blank)
     return lax.while_loop(unfinished, advance, start).winner
 
 
 @minor_stage
 def _judged(constraint: Constraint, sample: Sample, state: _Contest, new: Candidate) -> _Contest:
     """The contest after a new candidate, with the prior of the next."""
-    layout, (_, search, finalists, winner) = sample.layout, state
+    layout, (_, by_rank, search, finalists, winner) = sample.layout, state
+    waiting = _Contest(
+        plain_prior(constraint, layout),
+        by_rank & False,
+        search._replace(plain=new),
+        finalists,
+        winner,
+    )
+    new = select(
+        (search.tried == 0) & (search.plain.deviances.min() < new.deviances.min()),
+        search.plain,
+        new,
+    )
     is_finalist = ~search.goes_on(layout)
     likelier = new.deviances.min() < winner.deviances.min() + _HEAD_START
     safer = new.risk(sample, new.noise) < winner.risk(sample, new.noise)
@@ -249,7 +280,7 @@ def _judged(constraint: Constraint, sample: Sample, state: _Contest, new: Candid
     slot = jnp.where(searching, search.tried - 1, -1)
     prior = own.prior if constraint.bend else _with_jump(constraint, layout, own, slot)
     prior = select(searching, prior, _relaxed(constraint, prior, own.fit, finalists == 1))
-    return _Contest(prior, search, finalists, winner)
+    return select(by_rank, waiting, _Contest(prior, by_rank, search, finalists, winner))
 
 
 @minor_stage
@@ -260,10 +291,10 @@ def against_projection(
 
     Its steps cost twice what Cp asks.
     """
-    layout, y, within, rows = sample
+    layout, y, within = sample.layout, sample.y, sample.within
     levels = 1 + jnp.sum(values[1:] != values[:-1], dtype=y.dtype)
     gain = smooth.error - within - jnp.sum(layout.weights * (y - values) ** 2)
-    wins = gain > smooth.noise * (4 * levels - 2 * smooth.freedom) / rows
+    wins = gain > smooth.noise * (4 * levels - 2 * smooth.freedom)
     # The spline's freedom ignores the constraint, so it is far too high if that makes both flat.
     wins &= 2 * levels > smooth.freedom
     return wins, smooth._replace(freedom=jnp.where(wins, levels, smooth.freedom))

@@ -77,7 +77,7 @@ class Quadratics(NamedTuple):
 class Prior(NamedTuple):
     """What the penalty takes for granted."""
 
-    variances: Float[Array, " K"]  # of each piece's change of slope; they sum to one
+    variances: Float[Array, " K"]  # of each piece's change of slope; typically 1 / K
     correlation: Float[Array, ""]  # between neighbouring changes, as in an autoregression
     jumps: Int[Array, " J"]  # the point that each follows; m for a jump that is not in use
     peak: Int[Array, ""]  # the knot near which a unimodal curve turns

@@ -20,18 +20,15 @@ _STEP = 8
 
 
 def with_padded_columns(
-    fit: Callable[..., Fit], sample: Sample, shape: Shape, key: Any, known: Any
+    fit: Callable[[Sample, Shape], Fit], sample: Sample, shape: Shape, key: Any
 ) -> Fit:
-    """Call `fit` with the other arguments. A sum of like terms with no known L is padded first."""
-    alike = (
-        isinstance(shape, Additive) and not isinstance(shape.components, Sequence) and known is None
-    )
-    rest = key, known
-    if not alike or len(sample.y.rounded) > FEW_ROWS or not can_be_staged(sample, rest):
-        return fit(sample, shape, *rest)
+    """`fit(sample, shape)`, which will use this key. A sum of like terms is padded first."""
+    alike = isinstance(shape, Additive) and not isinstance(shape.components, Sequence)
+    if not alike or len(sample.y.rounded) > FEW_ROWS or not can_be_staged(sample, key):
+        return fit(sample, shape)
     columns = sample.x.rounded.shape[1]
     x = jax.tree.map(lambda a: np.pad(a, [(0, 0), (0, -columns % _STEP)]), sample.x)
-    padded = fit(sample._replace(x=x, columns=np.array(columns, np.int32)), shape, *rest)
+    padded = fit(sample._replace(x=x, columns=np.array(columns, np.int32)), shape)
     return _trimmed(padded, columns)
 
 

@@ -16,12 +16,13 @@ from jaxshape._io.status import worst
 from jaxshape.procedures.averaged._refit import denoised, denoised_and_projected
 from jaxshape.procedures.averaged._rounds import refitted
 from jaxshape.procedures.averaged._search import averaged_search
-from jaxshape.procedures.averaged._whole_terms import tunes_itself, whole_fit
+from jaxshape.procedures.penalised._whole_terms import tunes_itself, whole_fit
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import SumCurve
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
+from jaxshape.shapes.protocols._term import smoother_of
 
 
 def averaged_fit(
@@ -88,7 +89,8 @@ def _project_terms(
     def project(shape: Shape, design: PyTree, x: Array, own: tuple[Array, ...]) -> PyTree:
         target, L, direction, given = own
         if tunes_itself(shape):
-            solution, fitted, (L, *_) = whole_fit(shape, design, x, target, weights, given)
+            smoother = smoother_of(shape, design, x, weights, None)
+            solution, fitted, (L, *_) = whole_fit(shape, smoother, target, weights, given)
         else:
             solution, fitted = refitted(shape, design, x, target, weights, L, direction)  # type: ignore[arg-type]
         return solution.curve, solution.status, jnp.average(fitted, weights=weights), L

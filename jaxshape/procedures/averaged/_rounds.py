@@ -1,12 +1,10 @@
 """Backfitting in the default search: rounds over the columns, on a half or on all the rows."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -18,10 +16,11 @@ from jaxshape._compile.staging import as_stage, minor_stage
 from jaxshape._io.status import Status, worst
 from jaxshape._solvers.ties import Axis
 from jaxshape.procedures.averaged._start import Table, is_line
-from jaxshape.procedures.averaged._whole_terms import tunes_itself, whole_fit
+from jaxshape.procedures.penalised._whole_terms import tunes_itself, whole_fit
 from jaxshape.selection._selector import GRID_SIZE
 from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._term import smoother_of
 
 
 class Picks(NamedTuple):
@@ -71,9 +70,10 @@ def in_rounds(
         design, x = jax.tree.map(lambda a: a[0], (terms.designs[0], terms.x[0]))
         return visit(groups.shapes[0], design, x, jnp.int32(0), table.residual, start)  # type: ignore[arg-type]
 
-    def in_group(group: int, slot: Array, state: Fitting) -> Fitting:
-        columns = jnp.array(groups.columns[group], jnp.int32)
-        design, x, column = at((terms.designs[group], terms.x[group], columns), slot)
+    def in_group(group: int, slot: Array, column: Array, state: Fitting) -> Fitting:
+        if is_line(groups.shapes[group]):
+            return state
+        design, x = at((terms.designs[group], terms.x[group]), slot)
         target = state.residual + table.line.residual(at(state.departures, column))
         own: Any = groups.shapes[group], design, x, column, target, state
         if tunes_itself(own[0]):
@@ -85,12 +85,7 @@ def in_rounds(
 
     def one_round(carry: tuple[Array, Fitting]) -> tuple[Array, Fitting]:
         state = carry[1]._replace(change=jnp.zeros_like(start.change))
-        for group, columns in enumerate(groups.columns):
-            if is_line(groups.shapes[group]):
-                continue
-            count = len(columns) if groups.real is None else groups.real
-            state = lax.fori_loop(np.int32(0), count, functools.partial(in_group, group), state)
-        return carry[0] + 1, state
+        return carry[0] + 1, groups.in_turn(in_group, state)
 
     def unsettled(carry: tuple[Array, Fitting]) -> Bool[Array, ""]:
         rounds, state = carry
@@ -111,8 +106,9 @@ def _kept_whole(
 ) -> Fitting:
     # The line has no part in this term, so the term's own straight part belongs in what it fits.
     own = state.residual + at(state.departures, column)
+    smoother = smoother_of(shape, design, x, weights[0], None)
     solution, departure, choice = whole_fit(
-        shape, design, x, own, weights[0], at(table.known, column)
+        shape, smoother, own, weights[0], at(table.known, column)
     )
     residual, test = target - table.line.residual(departure), weights[1]
     mass, error, moved = totals(test, test * residual**2, test * (residual - state.residual) ** 2)

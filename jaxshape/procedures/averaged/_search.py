@@ -13,7 +13,7 @@ one-column shapes, or for one such shape:
 
 Several columns start from a rough joint fit, if that is far better than the line. A `Linear` term
 is only its line, with no ridge. Other penalised terms, and those whose L is known, have no line and
-are kept whole: see `_whole_terms.py`.
+are kept whole: see `penalised/_whole_terms.py`.
 
 The result is a denoised value of each term at each row, and an L whose class holds it. Projecting
 those values gives the fit. With many rows and a clear curve, there is one split, the share is one,

@@ -15,7 +15,7 @@ from jaxshape._compile.staging import minor_stage
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
 from jaxshape.procedures._line import Line
-from jaxshape.procedures.averaged._whole_terms import tunes_itself
+from jaxshape.procedures.penalised._whole_terms import tunes_itself
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._with_missing import MISSING, WithMissing, unwrapped

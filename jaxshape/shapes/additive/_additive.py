@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.mapping import over_folds
+from jaxshape._compile.staging import minor_stage
 from jaxshape._io.checks import check_count
 from jaxshape.losses._squared import Squared
 from jaxshape.shapes._monotone import Monotone
@@ -20,7 +22,7 @@ from jaxshape.shapes.additive._term_search import TermByTerm
 from jaxshape.shapes.additive._terms import Grouped, Groups, Terms
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._beyond import Beyond, beyond
-from jaxshape.shapes.protocols._designs import Adaptive
+from jaxshape.shapes.protocols._designs import Adaptive, design_of
 from jaxshape.shapes.protocols._landscape import Trial
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
@@ -145,9 +147,24 @@ class Additive(VectorL, Adaptive):
         return lax.map(at, Ls)
 
     def _solve(self, problem: Problem, L: Array, direction: Array) -> Solution:
-        fit = solution(problem, L, direction, Stop.exact(L.dtype, self.max_sweeps))
+        fit = solution(
+            problem,
+            L,
+            direction,
+            lax.stop_gradient(problem.cold()),
+            Stop.exact(L.dtype, self.max_sweeps),
+        )
         means = jnp.average(fit.values, axis=1, weights=problem.weights)
         return Solution(SumCurve(problem.mean + means.sum(), means, fit.curves), fit.status)
+
+
+@minor_stage
+def as_terms(shape: Shape, rows: Rows) -> Terms:
+    """The terms of a sum. A shape of one column is a sum of itself alone."""
+    if isinstance(shape, Additive):
+        return shape.design(rows)
+    x, design = jax.tree.map(lambda a: a[None], (rows.x, design_of(shape, rows)))
+    return Terms(Groups.of([shape]), (x,), (design,))
 
 
 def each_component(components: Components, count: int) -> tuple[Shape, ...]:

@@ -123,7 +123,7 @@ def sweep(
     return lax.fori_loop(np.int32(0), steps, visit, (state, values, y - row_total(values)))[:2]
 
 
-def _sweep_once(
+def sweep_once(
     problem: Problem, L: Array, direction: Array, fit: Backfit, there_and_back: Array
 ) -> Backfit:
     groups = problem.groups
@@ -183,7 +183,7 @@ def _iterate(problem: Problem, L: Array, direction: Array, start: Backfit, stop:
 
     def advance(state: _Progress) -> _Progress:
         origin = state.fit._replace(values=state.ahead)
-        fit = _sweep_once(problem, L, direction, origin, state.sweeps >= _ONE_WAY_SWEEPS)
+        fit = sweep_once(problem, L, direction, origin, state.sweeps >= _ONE_WAY_SWEEPS)
         moves, sizes, turns = over_columns(measure, fit.values, state.ahead, state.fit.values)
         # The problem is convex and its constraints are separate, so a sweep that moves no term
         # has met the optimality conditions. A small change in the loss would prove nothing.

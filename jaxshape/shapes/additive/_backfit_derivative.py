@@ -26,9 +26,9 @@ from jaxshape.shapes.protocols._term import smooth
 
 
 @jax.custom_jvp
-def solution(problem: Problem, L: Array, direction: Array, stop: Stop) -> Backfit:
-    """The backfit from a cold start. Where it is not unique, that start decides."""
-    return backfit(problem, L, direction, problem.cold(), stop)
+def solution(problem: Problem, L: Array, direction: Array, start: Backfit, stop: Stop) -> Backfit:
+    """The backfit. Where it is not unique the start decides, which counts as a constant."""
+    return backfit(problem, L, direction, start, stop)
 
 
 def _others(values: Float[Array, "d n"]) -> Float[Array, "d n"]:
@@ -39,7 +39,7 @@ def _others(values: Float[Array, "d n"]) -> Float[Array, "d n"]:
 @with_standard_promotion
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Backfit, Backfit]:
     fit = solution(*primals)
-    problem, L, direction, stop = primals
+    problem, L, direction, _, stop = primals
     groups, starts = problem.groups, lax.stop_gradient(fit.curves)
     others = _others(lax.stop_gradient(fit.values))
 

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from jaxshape._base.mapping import map_first
+from jaxshape._compile.scalar import at
 from jaxshape._compile.staging import undivided
 from jaxshape.shapes.additive._as_given import AsGiven, Rescaled
 from jaxshape.shapes.protocols._shape import Rows, Shape
@@ -64,6 +66,20 @@ class Groups:
             return grouped[0]
         place = np.argsort(np.concatenate(self.columns))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[place], *grouped)
+
+    def in_turn(self, visit: Callable[[int, Array, Array, T], T], state: T) -> T:
+        """Pass a state through `visit(group, slot, column, state)`, for each real column."""
+        for group, own in enumerate(self.columns):
+
+            def step(slot: Array, state: T, group: int = group) -> T:
+                return visit(
+                    group, slot, at(jnp.array(self.columns[group], jnp.int32), slot), state
+                )
+
+            state = lax.fori_loop(
+                np.int32(0), np.int32(len(own)) if self.real is None else self.real, step, state
+            )
+        return state
 
     def map(self, function: Callable[..., Any], *grouped: Grouped) -> Grouped:
         """Call `function(shape, *arguments)` for each column."""

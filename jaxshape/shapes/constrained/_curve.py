@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     prior: Prior
     exact: Bool[Array, ""]  # whether the exact projection stands in for the spline
     refits: Int[Array, ""]
+    freedom: Float[Array, ""] | None = None  # the effective number of coefficients
 
 
 class ConstrainedCurve(NamedTuple):

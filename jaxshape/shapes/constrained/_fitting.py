@@ -23,10 +23,10 @@ from jaxshape._solvers.constrained.penalised_spline import (
     reduced,
 )
 from jaxshape._solvers.constrained.projection import project
+from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.shapes._univariate import widened
 from jaxshape.shapes.constrained._curve import ConstrainedCurve, Tuning
-from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._shape import Solution
 
 
@@ -43,11 +43,20 @@ class Column(NamedTuple):
     cells: Int[Array, " n"]
     shares: Float[Array, " n"]
     bounds: Float[Array, " 2"]
+    noise: Noise | None = None  # of the mean of all the rows
 
+    def informed(self, noise: Noise) -> Self:
+        return self._replace(noise=noise.of_mean(total(self.points.weights)))
+
+    @stage
     def sample(self, y: Float[Array, " n"]) -> Sample:
         means = self.points.means(y)
         within = total(self.shares * (y - take(means, self.cells)) ** 2)
-        return Sample(self.layout, means, within, jnp.sum(self.shares > 0, dtype=y.dtype))
+        rows, noise = (
+            jnp.sum(self.shares > 0, dtype=y.dtype),
+            Noise().of_mean(jnp.ones_like(within)),
+        )
+        return Sample(self.layout, means, within, rows, self.noise or noise)
 
     def near_bounds(self, y: Float[Array, " n"]) -> Float[Array, " 2"]:
         """A bound that all of y breaks makes the fit constant, however far off it is."""
@@ -101,7 +110,7 @@ class Smoothing(NamedTuple):
             exact, best = adaptation.against_projection(
                 sample, best, projection.steps[: len(sample.y)]
             )
-        return Tuning(best.prior, exact, jnp.int32(1)), best
+        return Tuning(best.prior, exact, jnp.int32(1), best.freedom), best
 
     def solve(self, tuning: Tuning, L: Array) -> Solution:
         curve, status = _spline(self.constraint, self.column, self.y, tuning, L)
@@ -122,13 +131,3 @@ def _spline(constraint: Constraint, column: Column, y: Array, tuning: Tuning, L:
     x, steps = widened((points.x, fit.steps(jumps, len(points.x))))
     status = worst(flag(~fit.converged, Status.NOT_CONVERGED), flag(L < 0, Status.BAD_L))
     return Solution(ConstrainedCurve(x, steps, column.bounds, fit.spline, tuning), status)
-
-
-@minor_stage
-def choice_of(shares: Array, residual: Array, best: Candidate) -> Choice:
-    """The loss is generalised cross-validation's, and the scores are likelihoods on its scale."""
-    rows = jnp.sum(shares > 0, dtype=shares.dtype)
-    loss = total(shares * residual**2) / jnp.maximum(1 - best.freedom / rows, 1 / rows) ** 2
-    scores = loss * jnp.exp((best.deviances - best.deviances.min()) / rows)
-    candidates = jnp.asarray(adaptation.BANDWIDTHS, shares.dtype)
-    return Choice(best.bandwidth, jnp.int32(1), loss, candidates, scores, jnp.int32(Status.OK))

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.sums import total
 from jaxshape._base.units import Unit, Wide
 from jaxshape._compile.staging import only_if
 from jaxshape._io.checks import check_flag, check_option, holds_a_value
+from jaxshape._solvers.constrained.adaptation import BANDWIDTHS
 from jaxshape._solvers.constrained.constraint import Constraint
+from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape._solvers.ties import sort_column
 from jaxshape.shapes.constrained._curve import ConstrainedCurve
 from jaxshape.shapes.constrained._fitting import (
@@ -23,7 +24,6 @@ from jaxshape.shapes.constrained._fitting import (
     Column,
     Design,
     Smoothing,
-    choice_of,
     column_of,
     projected,
     with_values,
@@ -31,7 +31,7 @@ from jaxshape.shapes.constrained._fitting import (
 from jaxshape.shapes.protocols._along_L import Solver
 from jaxshape.shapes.protocols._designs import Adaptive
 from jaxshape.shapes.protocols._landscape import Choice
-from jaxshape.shapes.protocols._penalised import Penalised, no_choice
+from jaxshape.shapes.protocols._penalised import Penalised, likeliest, no_choice
 from jaxshape.shapes.protocols._shape import Rows, Solution
 
 _WORDS = "increasing", "decreasing", "convex", "concave", "unimodal"
@@ -144,6 +144,8 @@ class Constrained(Penalised, Adaptive):
         smoothing = Smoothing.of(self.constraint, smoother, y)
         if start is None or start.tuning is None:
             tuning = smoothing.adapted()[0]
+        elif smoother.noise is not None:
+            tuning = start.tuning
         else:
             refits = start.tuning.refits
             tuning = only_if(
@@ -152,6 +154,12 @@ class Constrained(Penalised, Adaptive):
             tuning = tuning._replace(refits=refits + 1)
         return with_values(smoothing.solve(tuning, L), smoother)
 
+    def informed(self, smoother: Column, noise: Noise) -> Column:
+        return smoother.informed(noise)
+
+    def freedom(self, smoother: Column, curve: ConstrainedCurve, L: Array) -> Any:
+        return 2 if curve.tuning is None else curve.tuning.freedom
+
     def tuned(self, smoother: Column, y: Array) -> tuple[Solution, Array, Choice]:
         if self.exact:
             solution, values = self.smooth(smoother, None, y, y[0], y[0])
@@ -159,7 +167,8 @@ class Constrained(Penalised, Adaptive):
         smoothing = Smoothing.of(self.constraint, smoother, y)
         tuning, best = smoothing.adapted()
         solution, values = with_values(smoothing.solve(tuning, best.bandwidth), smoother)
-        return solution, values, choice_of(*lax.stop_gradient((smoother.shares, y - values)), best)
+        evidence = best.bandwidth, jnp.asarray(BANDWIDTHS, y.dtype), best.deviances
+        return solution, values, likeliest(*evidence, smoother.shares, y - values, best.freedom)
 
 
 def _read_bound(name: str, value: Any, far: float) -> float | None:

@@ -6,7 +6,6 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import lsq_linear
 
 from jaxshape._solvers.constrained.constraint import Constraint
-from jaxshape._solvers.constrained.marginal_likelihood import ridge_path
 from jaxshape._solvers.constrained.penalised_spline import (
     PIECES,
     Layout,
@@ -14,6 +13,7 @@ from jaxshape._solvers.constrained.penalised_spline import (
     Prior,
     reduced,
 )
+from jaxshape._solvers.marginal_likelihood import ridge_path
 from jaxshape._solvers.qp.nnls import System
 from jaxshape._solvers.ties import Points, sort_column
 

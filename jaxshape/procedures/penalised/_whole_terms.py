@@ -1,4 +1,4 @@
-"""Terms of the default search that are kept whole, and are not shrunk toward a line.
+"""Terms of a sum that need no held-out rows.
 
 A penalised term chooses its own L on the rows that it is fitted to. A term whose L was given has
 only its direction to choose.
@@ -14,7 +14,7 @@ from jaxshape._base.sums import total
 from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
 from jaxshape.shapes.protocols._penalised import no_choice
 from jaxshape.shapes.protocols._shape import Shape, Solution
-from jaxshape.shapes.protocols._term import smooth, smoother_of
+from jaxshape.shapes.protocols._term import smooth
 from jaxshape.shapes.protocols._vector_L import entries_of
 
 Whole = tuple[Solution, Float[Array, " n"], Choice]
@@ -25,10 +25,9 @@ def tunes_itself(shape: Shape) -> bool:
 
 
 def whole_fit(
-    shape: Shape, design: PyTree, x: Array, y: Array, weights: Array, known: Array | None
+    shape: Shape, smoother: PyTree, y: Array, weights: Array, known: Array | None
 ) -> Whole:
     """The fit, its values at the rows, and its choice. L is `known`, unless that is NaN or None."""
-    smoother = smoother_of(shape, design, x, weights, None)
 
     def typed(solution: Solution, values: Array, choice: Choice) -> Whole:
         return solution._replace(status=jnp.asarray(solution.status, jnp.int32)), values, choice

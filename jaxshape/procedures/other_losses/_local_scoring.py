@@ -1,0 +1,52 @@
+"""Any least-squares procedure under another loss, by local scoring (Hastie and Tibshirani, 1986).
+
+The procedure is applied whole, with its own choice of L, to each working problem. Its candidates
+are fitted to that, but on held-out rows they compete by the loss itself: see `losses/_scoring.py`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxshape._base.floats import times_two_to
+from jaxshape._io.status import failed
+from jaxshape.losses._objective import Objective
+from jaxshape.procedures._known import Known
+from jaxshape.procedures._procedure import Procedure, procedure
+from jaxshape.procedures._standard import Standard
+from jaxshape.procedures.other_losses._fisher_scoring import (
+    Round,
+    Rounds,
+    fisher_scoring,
+    under_the_loss,
+)
+from jaxshape.results._fit import Fit
+from jaxshape.results._prediction import predictor_at_rows
+from jaxshape.shapes.protocols._shape import Shape
+
+
+@procedure
+class LocalScoring(Procedure):
+    inner: Procedure  # under squared error
+
+    def fit(self, rows: Standard, shape: Shape) -> Fit:
+        objective, unit, is_known = rows.loss, rows.y_unit, isinstance(self.inner, Known)
+        assert isinstance(objective, Objective)
+
+        # Under `jit`, finding the form of a fit costs no second trace.
+        @jax.jit
+        def fit_round(this: Round) -> tuple[Fit, Array]:
+            scoring = None if is_known else this.scoring
+            fit = self.inner.fit(
+                rows.with_responses(shape, this.responses, this.weights, scoring), shape
+            )
+            fitted = times_two_to(predictor_at_rows(fit, rows.x, unit.origin), -unit.exponent)
+            fitted = jnp.where(failed(fit.status), this.predictor, fitted)
+            return fit, jnp.clip(fitted, *objective.bracket) if objective.is_limited else fitted
+
+        def blank(first: Round) -> Fit:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_round, first)[0])
+
+        rounds = Rounds(searches=not is_known, at_fixed_L=is_known)
+        fit, last = fisher_scoring(rows, rounds, lambda _, this: fit_round(this), blank)
+        return under_the_loss(rows, last, fit, shifts=self.inner.scores_are_losses)

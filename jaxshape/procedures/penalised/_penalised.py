@@ -1,0 +1,140 @@
+"""Splines, lines and factors, alone or in a sum, under any loss. No rows are held out."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxshape._base.sums import total
+from jaxshape._compile.tracing import Numbers
+from jaxshape._io.status import Status, worst
+from jaxshape._solvers.marginal_likelihood import Noise
+from jaxshape.losses._loss import LinearTails
+from jaxshape.losses._objective import Objective
+from jaxshape.losses._squared import Squared
+from jaxshape.procedures._assembly import alone, standard_known, with_selection
+from jaxshape.procedures._procedure import STATIC, Procedure, procedure
+from jaxshape.procedures._safeguards import NEAR, loosened, restrain
+from jaxshape.procedures._standard import Standard
+from jaxshape.procedures.other_losses._fisher_scoring import (
+    Round,
+    Rounds,
+    fisher_scoring,
+    under_the_loss,
+)
+from jaxshape.procedures.penalised._smooth_or_steps import on_the_cones, with_stand_ins
+from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
+from jaxshape.results._fit import Fit
+from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms
+from jaxshape.shapes.additive._backfit import Stop
+from jaxshape.shapes.additive._terms import Terms
+from jaxshape.shapes.protocols._landscape import Choice
+from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._term import smooth, smoother_of
+
+# Under squared error, terms are tuned until a round moves the fit by this many rows' noise, or for
+# so many rounds.
+_SETTLED, _MOST_ROUNDS = 0.5, 8
+# The tolerance of a backfit that another will follow.
+_ROUGH = 1e-3
+
+
+@procedure
+class Penalised(Procedure):
+    known: Numbers | None = None  # the entries of L that are given, with NaN for the others
+    slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
+
+    def fit(self, rows: Standard, shape: Shape) -> Fit:
+        terms = as_terms(shape, rows.for_shape())
+        known, bad_L = (
+            (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
+        )
+
+        def result(solution: Solution, choice: Choice) -> Fit:
+            squared = rows._replace(loss=Squared())
+            return with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
+
+        if isinstance(rows.loss, Objective):
+            state, last = _under_loss(rows, shape, with_stand_ins(terms), known)
+            error = state.error_on_new_rows(last.responses, last.weights, last.noise)
+            fit = result(*_summed(rows, shape, on_the_cones(terms, state, rows.weights), error))
+            return under_the_loss(rows, last, fit)
+        if isinstance(shape, Additive):
+            state = _least_squares(rows, shape, terms, known)
+            error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
+            return result(*_summed(rows, shape, state, error))
+        return result(*self._alone(rows, shape, terms))
+
+    def _alone(self, rows: Standard, shape: Any, terms: Terms) -> tuple[Solution, Choice]:
+        """One term under squared error needs no rounds."""
+        design = jax.tree.map(lambda a: a[0], terms.designs[0])
+        smoother = smoother_of(shape, design, rows.x, rows.weights, None)
+        solution, _, choice = shape.tuned(smoother, rows.y)
+        if self.slack:
+            choice = choice._replace(L=loosened(shape, 1, choice.L, self.slack))
+            solution = smooth(shape, smoother, None, rows.y, choice.L, choice.direction)[0]
+        return solution, choice
+
+
+def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array | None) -> Sum:
+    """In a derivative, the penalties count as constants."""
+    noise = Noise().of_mean(jnp.ones((), rows.y.dtype))
+    posed = Posed.of(terms, rows.y, rows.weights, noise, known)
+    fixed, (y, weights) = lax.stop_gradient((posed, (rows.y, rows.weights)))
+
+    def advance(carry: tuple[Array, Sum, Array]) -> tuple[Array, Sum, Array]:
+        number, old, _ = carry
+        new = solved(fixed, tuned(fixed, old), Stop.rough(y.dtype, _ROUGH))
+        move, error = (total(weights * (new.predictor - a) ** 2) for a in (old.predictor, y))
+        unsettled = (number == 1) | (rows.count * move > _SETTLED * error)
+        return number + 1, new, unsettled & (number < _MOST_ROUNDS)
+
+    start = jnp.int32(1), Sum.first(lax.stop_gradient(terms), fixed), jnp.array(True)
+    state = lax.while_loop(lambda carry: carry[2], advance, start)[1]
+    return solved(
+        posed, state._replace(mean=posed.problem.mean), Stop.exact(y.dtype, shape.max_sweeps)
+    )
+
+
+def _under_loss(
+    rows: Standard, shape: Shape, terms: Terms, known: Array | None
+) -> tuple[Sum, Round]:
+    assert isinstance(rows.loss, Objective)
+    exact = Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1))
+
+    def pose(this: Round) -> Posed:
+        return Posed.of(terms, this.responses, this.weights, this.noise, known)
+
+    def refit(state: Sum, this: Round) -> tuple[Sum, Float[Array, " n"]]:
+        posed = pose(this)
+        # Under `vmap`, a loop of one step or none is skipped where a `cond` would not be.
+        searches = this.is_search.astype(jnp.int32)
+        state = lax.fori_loop(
+            np.int32(0), searches, lambda _, own: tuned(posed, own), state.centred_for(posed)
+        )
+        # A Newton step need be no more accurate than a hundredth of the last one's size.
+        tolerance = jnp.clip(jnp.sqrt(this.move) / 100, exact.tolerance, _ROUGH)
+        state = solved(posed, state, exact._replace(tolerance=tolerance))
+        return state, state.predictor
+
+    # The working problem of a loss with linear tails is smoothed, so it has no optimum to reach.
+    rounds = Rounds(searches=True, at_fixed_L=not isinstance(rows.loss.loss, LinearTails))
+    return fisher_scoring(rows, rounds, refit, lambda first: Sum.first(terms, pose(first)))
+
+
+def _summed(rows: Standard, shape: Shape, state: Sum, error: Array) -> tuple[Solution, Choice]:
+    """Each term's scores are moved, so that its own choice has the error of the whole."""
+    (curves, values, status), choice = state.fit, state.choice
+    scores = choice.scores + (error - choice.loss[:, None])
+    choice = choice._replace(loss=error, scores=scores, status=worst(choice.status))
+    if isinstance(shape, Additive):
+        means = jnp.average(values, axis=1, weights=rows.weights)
+        curve = SumCurve(state.mean + means.sum(), means, curves)
+    else:
+        curve, choice = jax.tree.map(lambda a: a[0] if a.ndim else a, (curves[0], choice))
+    reach = dataclasses.replace(rows.for_shape(), y=state.predictor)
+    return Solution(restrain(curve, reach, NEAR), status), choice

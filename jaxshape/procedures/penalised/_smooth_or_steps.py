@@ -1,0 +1,236 @@
+"""A `Monotone` term under a likelihood: denoised by a penalised fit, and then put on its cone.
+
+A projection of binary outcomes or small counts is far noisier than a spline, and a few rows of
+large counts cannot be split to choose its L. So a *stand-in* takes the term's place. It is the
+spline with jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the
+curve turns too often for that spline, it is the projection that best predicts every other point.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxshape._base.floats import divide, from_limits, largest_size
+from jaxshape._base.scans import following, indices, previous, take
+from jaxshape._base.sums import total
+from jaxshape._compile.staging import stage
+from jaxshape._io.status import Status, flag, worst
+from jaxshape._solvers.constrained.adaptation import (
+    Candidate,
+    Sample,
+    adapt,
+    penalty_of,
+    plain_prior,
+)
+from jaxshape._solvers.constrained.constraint import Constraint
+from jaxshape._solvers.constrained.penalised_spline import PIECES, PenalisedSpline, Prior, reduced
+from jaxshape._solvers.isotonic.projection import pool
+from jaxshape._solvers.marginal_likelihood import Noise
+from jaxshape._solvers.ties import Axis, Points
+from jaxshape.procedures.penalised._terms import Sum
+from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing, unwrapped
+from jaxshape.shapes.additive._terms import Terms
+from jaxshape.shapes.constrained._fitting import Capacity, Column, Design, column_of
+from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
+from jaxshape.shapes.protocols._penalised import CANDIDATES, Penalised
+from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._term import smooth, smoother_of
+
+_FREE = Constraint()
+# The candidates for L, in log odds or log rates over the whole range of x.
+_FALLS = np.append(0, 2.0 ** np.arange(15))
+# The best of many projections can be lucky, so it must lead by this many rows' noise.
+_PRICE_OF_STEPS = 10
+
+
+class _Denoised(NamedTuple):
+    """What the stand-in has learnt, and its values at the points."""
+
+    prior: Prior
+    bandwidth: Float[Array, ""]
+    kept: Float[Array, ""]  # the share of the spline's straight part
+    has_steps: Bool[Array, ""]  # whether the projection has won
+    freedom: Float[Array, ""]
+    x: Float[Array, " m"]
+    values: Float[Array, " m"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _SmoothOrSteps(Penalised):
+    """Its design is the term's own. Its L and direction are those of the projection."""
+
+    signs: tuple[int, ...]
+
+    def smoother(self, design: Axis, x: Array, weights: Array, most: int | None) -> Column:
+        unbounded = jnp.array([-jnp.inf, jnp.inf], x.dtype)
+        return column_of(Design(design, x, unbounded), weights, Capacity(most))
+
+    def informed(self, smoother: Column, noise: Noise) -> Column:
+        return smoother.informed(noise)
+
+    def freedom(self, smoother: Column, curve: _Denoised, L: Array) -> Array:
+        return curve.freedom
+
+    def tuned(self, smoother: Column, y: Array) -> tuple[Solution, Array, Choice]:
+        sample = smoother.sample(y)
+        curve, choice = _contest(self, smoother.points, sample, adapt(_FREE, sample))
+        return Solution(curve), take(curve.values, smoother.cells), choice
+
+    def smooth(
+        self, smoother: Column, start: _Denoised | None, y: Array, L: Array, direction: Array
+    ) -> tuple[Solution, Array]:
+        if start is None:
+            one, x = jnp.ones_like(L), smoother.points.x
+            start = _Denoised(plain_prior(_FREE, smoother.layout), one, one, one < 0, one, x, x)
+        return _refitted(smoother, start, y, L, direction)
+
+    def solve(
+        self, design: PyTree, y: Array, weights: Array, L: Array, direction: Array
+    ) -> Solution:
+        raise TypeError("A stand-in is only ever a term.")
+
+    def evaluate(self, curve: _Denoised, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return jnp.interp(x, curve.x, curve.values)
+
+
+def _straight_part(x: Array, shares: Array, y: Array) -> Float[Array, " m"]:
+    run = x - total(shares * x)
+    return run * divide(total(shares * run * y), total(shares * run**2))
+
+
+def _steps(x: Array, weights: Array, y: Array, L: Array, direction: Array) -> tuple[Array, Array]:
+    """The projection's values, and its number of blocks."""
+    blocks = pool(direction * y, weights, x, L)
+    return direction * blocks.values(L), jnp.sum(blocks.starts & (weights > 0), dtype=y.dtype)
+
+
+def _errors_between(points: Points, y: Array, L: Array, direction: Array) -> Float[Array, " m"]:
+    """Each point's error, from a fit to the odd points if it is even, or else to the even ones."""
+    x, places = points.x, 2 * indices(-(-len(y) // 2))[None] + indices(2)[:, None]
+    halves = (
+        take(x, places),
+        jnp.where(places < points.count, take(points.weights, places), 0),
+        take(y, places),
+    )
+    fits = lax.map(lambda half: _steps(*half, L, direction)[0], halves).T.ravel()[: len(y)]
+    (left, before), (right, after) = (
+        (shift(x, 0), shift(fits, 0)) for shift in (previous, following)
+    )
+    return y - before - (after - before) * divide(x - left, right - left)
+
+
+@stage
+def _contest(
+    shape: _SmoothOrSteps, points: Points, sample: Sample, spline: Candidate
+) -> tuple[_Denoised, Choice]:
+    layout, y, inside = sample.layout, sample.y, indices(len(sample.y))
+    inside = (inside > 0) & (inside < points.count - 1)
+    line = _straight_part(layout.x, layout.weights, y)
+    # The posterior mean of a slope whose prior variance is its own square.
+    explained = total(layout.weights * line**2)
+    kept = divide(explained, explained + spline.noise)
+
+    def risk(option: tuple[Array, Array]) -> Array:
+        errors = jnp.where(inside, _errors_between(points, y, *option), spline.residual)
+        return sample.within + total(layout.weights * errors**2)
+
+    Ls = divide(jnp.asarray(_FALLS, y.dtype), points.x[-1] - points.x[0])
+    options = (
+        jnp.tile(Ls, len(shape.signs)),
+        jnp.asarray(np.repeat(shape.signs, len(Ls)), jnp.int32),
+    )
+    risks = lax.map(risk, options)
+    best = jnp.argmax(as_good_as_best(risks)).astype(jnp.int32)
+    # Half of the points prefer a smaller L than all of them do, by about half a step of the grid.
+    L, direction = take((2**0.5 * options[0], options[1]), best)
+    wins = risks.min() + _PRICE_OF_STEPS * spline.noise < spline.risk(sample, spline.noise)
+    wins &= points.count > PIECES
+
+    steps, blocks = _steps(points.x, points.weights, y, L, direction)
+    values = jnp.where(wins, steps, y - spline.residual - (1 - kept) * line)
+    freedom = jnp.where(wins, blocks, spline.freedom - 1 + kept)
+    curve = _Denoised(spline.prior, spline.bandwidth, kept, wins, freedom, points.x, values)
+    scores = take(risks, best - best % len(Ls) + indices(len(Ls)))
+    listed = (jnp.repeat(a, CANDIDATES // len(Ls)) for a in (Ls, scores))
+    return curve, Choice(L, direction, risks.min(), *listed, jnp.int32(Status.OK))  # type: ignore[call-arg]
+
+
+@stage
+def _refitted(
+    column: Column, last: _Denoised, y: Array, L: Array, direction: Array
+) -> tuple[Solution, Array]:
+    layout, means, jumps = column.layout, column.points.means(y), last.prior.jumps
+    rows = reduced(layout, means, jumps)[0]
+    spline = PenalisedSpline.of(layout, rows, last.prior, penalty_of(last.bandwidth)).roughly(_FREE)
+    values = spline.at_points(layout, jumps) - (1 - last.kept) * _straight_part(
+        layout.x, layout.weights, means
+    )
+    values = jnp.where(
+        last.has_steps,
+        _steps(column.points.x, column.points.weights, means, L, direction)[0],
+        values,
+    )
+    solution = Solution(
+        last._replace(x=column.points.x, values=values),
+        flag(~spline.converged, Status.NOT_CONVERGED),
+    )
+    return solution, take(values, column.cells)
+
+
+def _stand_in(shape: Shape) -> Shape:
+    if isinstance(shape, WithMissing):
+        return WithMissing(_stand_in(shape.shape))
+    return shape if isinstance(shape, Penalised) else _SmoothOrSteps(shape.directions)
+
+
+def with_stand_ins(terms: Terms) -> Terms:
+    """The same columns, with a stand-in for each term that has no penalty."""
+    shapes = tuple(map(_stand_in, terms.groups.shapes))
+    return terms._replace(groups=dataclasses.replace(terms.groups, shapes=shapes))
+
+
+def on_the_cones(terms: Terms, state: Sum, weights: Array) -> Sum:
+    """Each stand-in gives way to its own term, at the least L whose class holds its values."""
+    if all(isinstance(unwrapped(shape), Penalised) for shape in terms.groups.shapes):
+        return state
+    return _projected(terms, state, weights)
+
+
+@stage
+def _projected(terms: Terms, state: Sum, weights: Array) -> Sum:
+    def project(
+        shape: Shape, design: PyTree, x: Array, curve: Any, own: tuple[Array, ...]
+    ) -> PyTree:
+        values, L, direction = own
+        if isinstance(unwrapped(shape), Penalised):
+            return curve, jnp.int32(Status.OK), L, direction
+        denoised = curve.own if isinstance(curve, CurveWithMissing) else curve
+        L, direction = _least_bound(denoised, shape.directions)
+        (curve, status), _ = smooth(
+            shape, smoother_of(shape, design, x, weights, None), None, values, L, direction
+        )
+        return curve, jnp.asarray(status, jnp.int32), L, direction
+
+    groups, fit, choice = terms.groups, state.fit, state.choice
+    own = groups.split((fit.values, choice.L, choice.direction))
+    curves, statuses, Ls, directions = zip(
+        *groups.map(project, terms.designs, terms.x, fit.curves, own), strict=True
+    )
+    choice = choice._replace(L=groups.join(Ls), direction=groups.join(directions))
+    return state._replace(
+        fit=fit._replace(curves=curves, status=worst(fit.status, *statuses)), choice=choice
+    )
+
+
+def _least_bound(curve: _Denoised, directions: tuple[int, ...]) -> tuple[Array, Int[Array, ""]]:
+    """The least L in any of these directions, less what rounding may have added in a tiny gap."""
+    signs, runs, rises = jnp.array(directions, jnp.int32), jnp.diff(curve.x), jnp.diff(curve.values)
+    rounding = from_limits(runs.dtype, lambda limits: 8 * limits.eps) * largest_size(curve.values)
+    falls = divide(-signs[:, None].astype(runs.dtype) * rises[None] - rounding, runs[None])
+    Ls = jnp.max(jnp.where(runs[None] > 0, falls, -jnp.inf), axis=1, initial=-jnp.inf)
+    Ls = jnp.where(runs.any(), Ls, 0)
+    return Ls.min(), signs[jnp.argmin(Ls)]
