@@ -1,4 +1,4 @@
-"""Small dense factorisations that a CPU never makes in batches. None is differentiated.
+"""Small dense factorisations. Those of LAPACK are not differentiated, nor batched on a CPU.
 
 jaxlib shares a batch of LAPACK calls among XLA's threads, and waits for them on one of those same
 threads. When several CPU devices do so at once, every thread waits, and the program hangs.
@@ -8,18 +8,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxshape._base.scans import indices
 from jaxshape._compile.dispatch import one_by_one
-from jaxshape._compile.staging import is_brief
+from jaxshape._compile.scalar import at
 
 T = TypeVar("T")
-
-_FEW_UNKNOWNS = 80
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
@@ -32,17 +30,9 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+@unbatched_on_cpu
 def solve_positive(matrix: Float[Array, "k k"], right: Float[Array, " k"]) -> Float[Array, " k"]:
     """Solve a positive definite system."""
-    # Loading LAPACK would add a tenth to the time of a small first fit.
-    if is_brief.value and len(right) <= _FEW_UNKNOWNS:
-        bordered = jnp.block([[matrix, right[:, None]], [right[None], right[:1, None]]])
-        return _swept(lax.stop_gradient(bordered), len(right), 0)[-1, :-1]
-    return _by_cholesky(matrix, right)
-
-
-@unbatched_on_cpu
-def _by_cholesky(matrix: Float[Array, "k k"], right: Float[Array, " k"]) -> Float[Array, " k"]:
     return cho_solve(cho_factor(matrix), right)
 
 
@@ -58,15 +48,25 @@ def invert_correlations(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
     A variable that the earlier ones explain to half the float's digits gets a row of zeros.
     """
-    return -_swept(matrix, len(matrix), jnp.finfo(matrix.dtype).eps ** 0.5)
+    least = jnp.finfo(matrix.dtype).eps ** 0.5
+    return -swept(matrix, lambda pivot: jnp.where(pivot > least, pivot, jnp.inf))[0]
 
 
-def _swept(matrix: Float[Array, "k k"], pivots: int, least: ArrayLike) -> Float[Array, "k k"]:
-    """Gauss-Jordan elimination of the first variables. One whose pivot is too small is dropped."""
+def swept(
+    table: Float[Array, "k wide"], guarded: Callable[[Array], Array]
+) -> tuple[Float[Array, "k wide"], Float[Array, ""]]:
+    """Gauss-Jordan elimination of a symmetric matrix, which further columns may follow.
 
-    def sweep(k: Array, swept: Array) -> Array:
-        row, own = swept[k], indices(len(matrix)) == k
-        scale, row = jnp.where(row[k] > least, 1 / row[k], 0), jnp.where(own, -1, row)
-        return jnp.where(own[:, None] | own[None], 0, swept) - scale * row[:, None] * row[None]
+    The matrix becomes minus its inverse, and each further column the solution for it. The log
+    determinant comes too. Each pivot is `guarded` first, and an infinite one drops its variable.
+    """
+    size, width = table.shape
 
-    return lax.fori_loop(0, pivots, sweep, matrix)
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, determinant = state
+        row, own = at(table, k), indices(width) == k
+        pivot, row = guarded(at(row, k)), jnp.where(own, -1, row)
+        kept = jnp.where(own[:size, None] | own[None], 0, table)
+        return kept - row[:size, None] * (row / pivot)[None], determinant + jnp.log(pivot)
+
+    return lax.fori_loop(np.int32(0), np.int32(size), sweep, (table, jnp.zeros((), table.dtype)))

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.floats import integer_like
 from jaxshape._base.scans import cumsum, indices, previous, steps_to_next, take
 from jaxshape._base.sums import largest_size_in_tiles
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._compile.dispatch import by_platform, either
 from jaxshape._compile.scalar import Memory, at, stored
-from jaxshape._compile.staging import is_brief
 
 # From this many, a table repays the time that it takes to compile.
 _MANY_QUERIES = 1 << 13
@@ -82,7 +82,7 @@ def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
     keys = stored(take(keys, order))
     rows = memory.buffer((keys, order))
     # A row that need not move is followed by others, up to the next that is below its neighbour.
-    steps = None if is_brief.value else steps_to_next(keys < previous(keys, 0), _STRIDE)
+    steps = None if n <= SHORT else steps_to_next(keys < previous(keys, 0), _STRIDE)
 
     def out_of_order(state: _Insertion) -> Array:
         return (state.row > 0) & (rows.peek(state.row - 1)[0] > rows.peek(state.row)[0])
@@ -124,7 +124,7 @@ def _radix_argsort(values: Array) -> Array:
         return _sort_by_digits(keys, jnp.int32(0), places, bits)
     # Each attempt sorts by some upper digits, and finishes by insertion unless too much is left.
     # The first may use the values' places, the next uses half of their bits, and the last all.
-    by_place = n in _BY_PLACE and not is_brief.value
+    by_place = n in _BY_PLACE
     lowest = jnp.array([places - 2, places // 2, 0], jnp.int32)
 
     def attempt(last: _Attempt) -> _Attempt:

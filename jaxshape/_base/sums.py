@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from jaxshape._base.floats import Sum
 from jaxshape._compile.dispatch import cpu_kernel, either
 from jaxshape._compile.scalar import Memory, stored, window
-from jaxshape._compile.staging import is_brief
 
 # Below these sizes XLA keeps to one thread, and above them the threads pay.
 _AWKWARD = range(1 << 12, 1 << 17)
@@ -71,9 +70,7 @@ def largest_size_in_tiles(values: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def totals(*terms: Float[Array, " n"]) -> Float[Array, " sums"]:
-    """The sum of each of several arrays. In a brief call they share a kernel, to compile sooner."""
-    if is_brief.value and len(terms) > 1:
-        return jnp.stack(terms).sum(axis=1)
+    """The sum of each of several arrays."""
     return jnp.stack([total(own) for own in terms])
 
 

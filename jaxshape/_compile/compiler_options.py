@@ -7,6 +7,8 @@ import jax
 
 # Up to this many rows a fit takes milliseconds, and its compilation seconds.
 FEW_ROWS = 1 << 13
+# Up to this many, a kernel's refinements save microseconds, and take tenths of a second to compile.
+SHORT = 1 << 10
 _QUICK = {
     # The older code generator takes about 40% less time.
     "xla_cpu_use_fusion_emitters": False,

@@ -24,8 +24,6 @@ parallel_kernels = tracing_context(os.environ.get("JAXSHAPE_KERNELS") == "parall
 # "cpu" or "accelerator", where it is known what will run the code that is being traced. The other
 # device's kernels are then left out, which saves about half of the tracing.
 target = tracing_context(None)
-# Whether nothing will differentiate the code that is being traced.
-value_only = tracing_context(False)
 
 
 def _aimed_at(device: str, function: Callable[..., T]) -> Callable[..., T]:
@@ -149,31 +147,33 @@ def looped_on_cpu(
     `serial` is a scalar program that gives the same values on a CPU.
     """
     function = jax.jit(function)
+    value = named_as(function, lambda *args: function(*args))
+    looped = by_platform(serial or value, value, scalar=serial is not None)
+    # The value comes from `looped` under a derivative too, or `vmap` would batch the two apart.
+    return with_derivative_of(function, looped, keeps_value=True)
 
-    def value(*args: Any) -> T:
-        with value_only(True):
-            return function(*args)
 
-    value = named_as(function, value)
-    looped = jax.custom_jvp(by_platform(serial or value, value, scalar=serial is not None))
+def with_derivative_of(
+    model: Callable[..., T], function: Callable[..., T], *, keeps_value: bool = False
+) -> Callable[..., T]:
+    """`function`, for which `model` stands in under a derivative, and is traced only then.
 
-    @functools.partial(looped.defjvp, symbolic_zeros=True)
+    What does not move gets no tangent, which a solver might refuse. With `keeps_value`, only the
+    tangent is the model's.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @with_standard_promotion
     def derivative(at: tuple[Any, ...], along: tuple[Any, ...]) -> tuple[T, T]:
-        # The value comes from `looped` here too, or `vmap` would batch it differently in the two.
-        return looped(*at), _tangent(function, at, along)
+        leaves, structure = jax.tree.flatten(at)
+        moves = {i: t for i, t in enumerate(jax.tree.leaves(along)) if type(t) is not SymbolicZero}
 
-    return looped
+        def of_moving(moving: dict[int, Any]) -> T:
+            merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return model(*jax.tree.unflatten(structure, merged))
 
+        value, tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
+        return wrapped(*at) if keeps_value else value, tangent
 
-def _tangent(function: Callable[..., T], at: tuple[Any, ...], along: tuple[Any, ...]) -> T:
-    """As from `jax.jvp`, but what does not move gets no tangent, which a solver might refuse."""
-    leaves, structure = jax.tree.flatten(at)
-    moves = {i: t for i, t in enumerate(jax.tree.leaves(along)) if type(t) is not SymbolicZero}
-
-    def of_moving(moving: dict[int, Any]) -> T:
-        merged = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, merged))
-
-    with value_only(False):
-        return jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
+    return wrapped

@@ -26,8 +26,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxshape._compile.compiler_options import FEW_ROWS, quick_options, wide_options
 from jaxshape._compile.cores import usable_cores
-from jaxshape._compile.deferred import tracing_context
-from jaxshape._compile.dispatch import target, value_only
+from jaxshape._compile.dispatch import target
 from jaxshape._compile.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
 from jaxshape._compile.placement import host_device, is_eager
 from jaxshape._compile.promotion import with_standard_promotion
@@ -36,9 +35,6 @@ from jaxshape._compile.sharding import is_local, shardable
 from jaxshape._compile.tracing import is_traced
 
 T = TypeVar("T")
-
-# Whether the call being traced is eager and small, so that it compiles for far longer than it runs.
-is_brief = tracing_context(False)
 
 
 @dataclasses.dataclass(eq=False)
@@ -107,6 +103,14 @@ def _using(workshop: _Workshop | None) -> Iterator[None]:
         _thread.workshop = outer
 
 
+def shares_stages() -> bool:
+    """Whether this is a small eager call, which gains most from a stage that is compiled already.
+
+    The answer may decide where a program is cut and how long its arrays are, but never a result.
+    """
+    return _thread.workshop is not None and _thread.workshop.small
+
+
 def undivided() -> contextlib.AbstractContextManager[None]:
     """Compile no stage ahead of time that is traced in here, as when `vmap` will rewrite it."""
     return _using(None)
@@ -160,29 +164,24 @@ def as_stage(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(form), results)
 
 
-def only_if(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
-    """`lax.cond`, for a function that calls stages. In a brief call they remain stages."""
-    if is_brief.value:
-        # The host runs a loop. XLA would not do: it hoists a body that ignores the loop's state.
-        steps = condition.astype("int32")
-        return lax.fori_loop(np.int32(0), steps, lambda *_: function(), otherwise)
-    with undivided():
-        return lax.cond(condition, function, lambda: otherwise)
+def only_if(
+    condition: jax.Array, function: Callable[[], T], otherwise: T, *, seldom: bool = False
+) -> T:
+    """`lax.cond`, for a function that calls stages. In a small eager call they remain stages.
 
-
-def seldom(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
-    """As `only_if`, for a function that an eager call compiles when it is first needed."""
-    if _thread.workshop is None:
-        return lax.cond(condition, function, lambda: otherwise)
+    If it is `seldom` needed, an eager call of any size compiles them only when it first is.
+    """
 
     def late() -> T:
         with undivided():
             return function()
 
+    if _thread.workshop is None or not (seldom or shares_stages()):
+        return lax.cond(condition, late, lambda: otherwise)
     late.__name__ = LATE_MARK + "part"
-    return lax.fori_loop(
-        np.int32(0), condition.astype("int32"), lambda *_: jax.jit(late)(), otherwise
-    )
+    body = jax.jit(late) if seldom else function
+    # The host runs a loop. XLA would not do: it hoists a body that ignores the loop's state.
+    return lax.fori_loop(np.int32(0), condition.astype("int32"), lambda *_: body(), otherwise)
 
 
 @jax.tree_util.register_static
@@ -213,8 +212,6 @@ def in_stages(
                     _using(workshop),
                     target("cpu"),
                     is_local(True),
-                    value_only(True),
-                    is_brief(small),
                 ):
                     program, form = traced(*args)
                 return _Plan(cut(program, workshop.begin), jax.tree.structure(form))

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import Runs, any_of, cumsum, indices, previous, take
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._compile.dispatch import by_platform, either
 from jaxshape._compile.promotion import with_standard_promotion
 from jaxshape._compile.scalar import Memory, at, stored
-from jaxshape._compile.staging import is_brief, stage
+from jaxshape._compile.staging import stage
 
 
 class Axis(NamedTuple):
@@ -52,7 +53,7 @@ def _number_in_turn(level: Int[Array, " n"], used: Bool[Array, " n"]) -> _Number
         before[i], rows[count] = count - (own == last), i
         return count + (mark > last), jnp.maximum(mark, last)
 
-    count = memory.unrolled(len(level), 1 if is_brief.value else 4, visit, (zero, zero - 1))[0]
+    count = memory.unrolled(len(level), 4, visit, (zero, zero - 1))[0]
     return _Numbering(before.arrays, rows.arrays, count)
 
 
@@ -130,7 +131,7 @@ def pooled(
     axis: Axis, weights: Float[Array, " n"], y: Float[Array, " n"]
 ) -> tuple[Array, Array, Array]:
     """The x and weights of `Points.of`, and the means of y there."""
-    # The test would make an accelerator wait, and a small first call compile more.
-    if is_brief.value:
+    # The test would make an accelerator wait.
+    if len(y) <= SHORT:
         return _pooled_in_general(axis, weights, y)
     return either(_sparing_distinct_rows, _pooled_in_general, axis, weights, y)

@@ -30,7 +30,7 @@ from jaxshape.procedures.averaged._averaged import Averaged
 from jaxshape.procedures.other_losses._local_scoring import LocalScoring
 from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
-from jaxshape.selection._splits import Halves
+from jaxshape.selection._halves import Halves
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.protocols._penalised import Penalised as PenalisedShape

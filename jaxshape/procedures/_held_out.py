@@ -42,9 +42,10 @@ from jaxshape.procedures._safeguards import (
 from jaxshape.procedures._standard import Standard
 from jaxshape.results._fit import Fit
 from jaxshape.selection._coordinate_search import coordinate_search
+from jaxshape.selection._halves import Halves
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
-from jaxshape.selection._splits import Given, Halves, Split, folds_of
+from jaxshape.selection._splits import Given, Split, folds_of
 from jaxshape.shapes.protocols._along_L import landscape_of
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
 from jaxshape.shapes.protocols._landscape import (

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_directions
 from jaxshape._base.sums import total
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._compile.dispatch import either
-from jaxshape._compile.staging import is_brief
 from jaxshape._compile.tracing import Numbers, is_traced
 from jaxshape._io.checks import holds_a_value
 from jaxshape._io.reading import read_numbers
@@ -162,7 +162,7 @@ def _least_loss(
     One real fit supplies it. So does the loss at the `top` of the path, unless too many digits
     cancel, and that spares a CPU the fit.
     """
-    if pieces.level is None or top.dtype != jnp.float64 or is_brief.value:
+    if pieces.level is None or top.dtype != jnp.float64 or len(pieces.kinks.L) <= SHORT:
         return fitted()
     L = pieces.kinks.L[0]
     terms = pieces.level, pieces.slope * L, pieces.curvature * L * L, least, -top

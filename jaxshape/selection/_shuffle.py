@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from jaxshape._base.scans import cumsum
 from jaxshape._compile.dispatch import by_platform
 from jaxshape._compile.scalar import Memory, stored
-from jaxshape._compile.staging import is_brief
 
 _ROUNDS = 4
 
@@ -68,7 +67,7 @@ def _walk_together(network: _Network, places: Array) -> Array:
 def _walk_stragglers(network: _Network, places: Array) -> Array:
     memory = Memory()
     # All the rounds together are too long a chain of products for a processor to overlap.
-    moved = memory.buffer(network(places) if is_brief.value else network(places, stored))
+    moved = memory.buffer(network(places, stored))
 
     def skip(i: Array) -> Array:
         return memory.while_loop(

@@ -8,15 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxshape._base.scans import indices
 from jaxshape._io.checks import check_count
 from jaxshape.selection._shuffle import shuffle
-
-# From this many rows on, one half split is enough to choose L.
-MANY_ROWS = 2000
 
 
 class Folds(NamedTuple):
@@ -142,27 +138,6 @@ class InSample(Split):
         return Folds(used[None], used[None])
 
 
-@dataclasses.dataclass(frozen=True)
-class Halves(Split):
-    """Four half splits of few rows, in complementary pairs; two of more; and one of very many.
-
-    The folds that are not needed come last, and score no row.
-    """
-
-    @property
-    def least_rows(self) -> int:
-        return 3
-
-    def divide(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        places, counts = lax.map(
-            lambda pair: shuffle(key, used, pair), jnp.arange(2, dtype="uint32")
-        )
-        folds, count, most = indices(4)[:, None], counts[0], -(-len(used) // 2)
-        train = (2 * jnp.repeat(places, 2, axis=0) < count) == (folds % 2 == 0)
-        needed = jnp.where(count < MANY_ROWS // 2, 4, jnp.where(count < MANY_ROWS, 2, 1))
-        return Folds(train, ~train & (folds < needed), most, len(used))
-
-
 class Given(NamedTuple):
     """A user's boolean array, true for the rows that train. It is data, and so no `Split`."""
 
@@ -191,6 +166,6 @@ def folds_of(
             f"not {train.dtype} {train.shape} and {test.dtype} {test.shape}."
         )
     train, test = train & used, test & used
-    scored = test.any(axis=1).all() | isinstance(split, Halves)
+    scored = test.any(axis=1).all() | getattr(split, "_has_idle_folds", False)
     filled = (used.sum() >= split.least_rows) & train.any(axis=1).all() & scored
     return Folds(train, test, *(n if rows is None else rows for rows in most)), ~filled

@@ -11,8 +11,8 @@ from jaxshape._base.floats import divide, held_within
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import take
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._compile.dispatch import either, for_accelerator
-from jaxshape._compile.staging import is_brief
 from jaxshape._io.checks import check_option
 from jaxshape._io.status import Status
 from jaxshape._solvers.gaps import restrained
@@ -223,7 +223,7 @@ class Monotone(OnPoints):
 
             def in_turn() -> PyTree:
                 # One fit makes most of the merges, for far less than they cost one at a time.
-                if ceiling is None or is_brief.value:
+                if ceiling is None or len(trial.y) <= SHORT:
                     return over_folds(from_the_top, starts)
                 stencil, y, test = by_x
                 own = folds, direction * means, stencil, direction * y, test

@@ -9,7 +9,14 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxshape._compile import compiler_options, host_loops
-from jaxshape._compile.staging import as_stage, can_be_staged, in_stages, minor_stage, seldom, stage
+from jaxshape._compile.staging import (
+    as_stage,
+    can_be_staged,
+    in_stages,
+    minor_stage,
+    only_if,
+    stage,
+)
 from tests.compiled import compilations
 
 
@@ -67,7 +74,7 @@ def test_what_is_seldom_needed_is_compiled_when_it_first_is():
     jax.clear_caches()
 
     def function(row):
-        return seldom(total(row) > 0, lambda: halve(row)[0], row)
+        return only_if(total(row) > 0, lambda: halve(row)[0], row, seldom=True)
 
     run, counts = in_stages(function), []
     for value, expected in (-2.0, -2), (2.0, 1), (4.0, 2):

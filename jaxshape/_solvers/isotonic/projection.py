@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import Runs, cumsum
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._compile.dispatch import by_platform
 from jaxshape._compile.promotion import with_standard_promotion
-from jaxshape._compile.staging import is_brief
 from jaxshape._solvers.isotonic.convex_minorant import pool_by_hull
 from jaxshape._solvers.isotonic.pava import pool_on_stack, pool_row_by_row
 
@@ -34,8 +34,6 @@ class Pooled(NamedTuple):
 
 _kernel = by_platform(pool_on_stack, pool_by_hull)
 _plain_kernel = by_platform(pool_row_by_row, pool_by_hull)
-# Up to this many rows, the screen saves a single run only some tens of microseconds.
-_PLAIN_ROWS = 1024
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
@@ -53,7 +51,7 @@ def pool(
     With `x`, such rows are the last. `once` says that this call, with weights and `x`, is in no
     long loop.
     """
-    plain = once and is_brief.value and len(y) <= _PLAIN_ROWS
+    plain = once and len(y) <= SHORT
     return Pooled(*(_plain_kernel if plain else _kernel)(y, weights, x, L))
 
 

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxshape._base.scans import indices
-from jaxshape._compile.scalar import at
+from jaxshape._base.linear_algebra import swept
 
 # The logarithm of the evidence of a curve that was lost to rounding.
 UNSOUND = -1e6
@@ -37,15 +35,6 @@ def solved(hessian: Float[Array, "r r"], right: Float[Array, " r"]) -> tuple[Arr
     """For `I + hessian`: the solution, the log determinant, and the trace of the inverse."""
     rank = len(right)
     table = jnp.hstack([hessian + jnp.eye(rank, dtype=right.dtype), right[:, None]])
-
-    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, determinant = state
-        row, own = at(table, k), indices(rank + 1) == k
-        # No pivot is below one, except by rounding.
-        pivot, row = jnp.maximum(at(row, k), 1), jnp.where(own, -1, row)
-        kept = jnp.where(own[:-1, None] | own[None], 0, table)
-        return kept - row[:-1, None] * (row / pivot)[None], determinant + jnp.log(pivot)
-
-    start = table, jnp.zeros((), right.dtype)
-    table, determinant = lax.fori_loop(np.int32(0), np.int32(rank), sweep, start)
+    # No pivot is below one, except by rounding.
+    table, determinant = swept(table, lambda pivot: jnp.maximum(pivot, 1))
     return table[:, -1], determinant, -table[np.arange(rank), np.arange(rank)].sum()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_directions, over_folds
 from jaxshape._compile.dispatch import either, unless_on_tpu
-from jaxshape._compile.staging import minor_stage, seldom
+from jaxshape._compile.staging import minor_stage, only_if
 from jaxshape._io.status import worst
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.procedures.auto._climb import Column, Pace
@@ -72,11 +72,15 @@ def stack_column(
     families = families_of(steps)
     wanted, blanks = _wanted(families[1], smooth, dict.fromkeys(splines), axis, targets, samples)
     lowest, higher = splines[0], splines[1:]
-    families |= seldom(wanted, lambda: families_of((lowest,)), {lowest: blanks[lowest]})
+    families |= only_if(
+        wanted, lambda: families_of((lowest,)), {lowest: blanks[lowest]}, seldom=True
+    )
     fitted = {lowest: wanted}
     if higher:
         hopeful = _keeps_up(wanted, families[lowest], families[1], targets, samples)
-        families |= seldom(hopeful, lambda: families_of(higher), {k: blanks[k] for k in higher})
+        families |= only_if(
+            hopeful, lambda: families_of(higher), {k: blanks[k] for k in higher}, seldom=True
+        )
         fitted |= dict.fromkeys(higher, hopeful)
     return _stacked(families, smooth, fitted, column, targets, samples)
 

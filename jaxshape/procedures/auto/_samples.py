@@ -13,11 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxshape._base.floats import divide
 from jaxshape._base.ordering import argsort
-from jaxshape._base.scans import indices, take
 from jaxshape._compile.staging import minor_stage
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
-from jaxshape.selection._shuffle import shuffle
+from jaxshape.selection._halves import half
 
 # How many robust standard deviations bagging may move the fit.
 _BAGGING_LIMIT = 4
@@ -90,27 +89,11 @@ def draw_samples(
     Given the `order` of the rows along a lone column, the halves are interleaved along it.
     """
     used = weights > 0
-
-    def halve(stream: Array) -> tuple[Array, Array]:
-        places, count = shuffle(key, used, stream)
-        if order is None:
-            return places % 2 == 0, count
-        return _interleaved(places, count, order, stream.astype(jnp.int32) % 2), count
-
-    firsts, counts = lax.map(halve, streams)
+    firsts, count = (
+        lax.map(lambda pair: half(key, used, pair, order), streams),
+        used.sum(dtype=jnp.int32),
+    )
     halves = jnp.concatenate([firsts, ~firsts])
     # With so few rows the fit is void, but no solver may meet an empty sample.
-    train = jnp.concatenate([used & (halves | (counts[0] < 3)), used[None]])
-    return Samples(weights / weights.sum(), train, counts[0], loss)
-
-
-def _interleaved(places: Array, count: Array, order: Array, skip: Array) -> Bool[Array, " n"]:
-    """One row of each two neighbours, by their random places. The pairs start after `skip` rows.
-
-    So neither half has a long gap, in which the fits that suit all the rows would swing.
-    """
-    own, rank = take(places, order), indices(len(order))
-    partner = ((rank + skip) ^ 1) - skip
-    paired = (partner >= 0) & (partner < count)
-    chosen = jnp.where(paired, own < take(own, partner), own % 2 == 0)
-    return jnp.zeros_like(chosen).at[order].set(chosen, unique_indices=True)
+    train = jnp.concatenate([used & (halves | (count < 3)), used[None]])
+    return Samples(weights / weights.sum(), train, count, loss)

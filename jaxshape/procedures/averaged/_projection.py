@@ -5,13 +5,16 @@ Monotone curves lie on the same points, so one can take the other's tangent. Spl
 knots, so there the tangent goes to the values that are projected.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxshape._compile.dispatch import for_accelerator, value_only
-from jaxshape._compile.staging import is_brief, stage
+from jaxshape._compile.dispatch import for_accelerator, with_derivative_of
+from jaxshape._compile.staging import shares_stages, stage
 from jaxshape._io.status import worst
 from jaxshape.procedures.averaged._refit import denoised, denoised_and_projected
 from jaxshape.procedures.averaged._rounds import refitted
@@ -25,15 +28,17 @@ from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import smoother_of
 
 
-def averaged_fit(
-    shape: Shape, terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None
+def _fitted(
+    shape: Shape,
+    terms: Terms,
+    rows: Rows,
+    key: PRNGKeyArray,
+    known: Array | None,
+    *,
+    tangents: bool = False,
 ) -> tuple[Solution, Choice]:
-    """For a curve of one column or a sum of those, whose columns are the `terms`.
-
-    `known` has the entries of L that were given, and NaN for the others.
-    """
     search = averaged_search(terms, rows, key, known)
-    if value_only.value and shape.univariate and search.table.alone:
+    if not tangents and shape.univariate and search.table.alone:
         both = for_accelerator(lambda: denoised_and_projected(search, rows.weights))
         if both is not None:
             return both[0], _of_the_column(both[1])
@@ -44,15 +49,14 @@ def averaged_fit(
     values = y if shape.univariate else _targets(terms, found.terms, found.residual)
 
     def project(values: Array, y: Array) -> tuple[Solution, Choice]:
-        if shape.univariate and not is_brief.value:
-            return shape.solve(design, values, rows.weights, *choice[:2]), choice
-        # A brief call has compiled the search's own refit already.
-        if shape.univariate:
+        if shape.univariate and shares_stages():
             return refitted(shape, design, rows.x, values, rows.weights, *choice[:2])[0], choice  # type: ignore[arg-type]
+        if shape.univariate:
+            return shape.solve(design, values, rows.weights, *choice[:2]), choice
         solution, L = _project_terms(terms, values, y, rows.weights, choice, known)
         return solution, choice._replace(L=L)
 
-    if value_only.value:
+    if not tangents:
         return project(values, y)
     plain = shape.solve(design, rows.y, rows.weights, choice.L, choice.direction).curve
     if all(fits_as(part, Monotone) for part in terms.groups.shapes):
@@ -62,6 +66,18 @@ def averaged_fit(
     if not shape.univariate:
         parts = _targets(terms, plain.components(shape, rows.x), rows.y - fitted)
     return project(*_with_tangent((values, y), (parts, fitted)))
+
+
+def _with_array_status(*arguments: Any, tangents: bool = False) -> tuple[Solution, Choice]:
+    (curve, status), choice = _fitted(*arguments, tangents=tangents)
+    return Solution(curve, jnp.asarray(status, jnp.int32)), choice
+
+
+# (shape, terms, rows, key, known): for a curve of one column or a sum of those, whose columns are
+# the `terms`. `known` has the entries of L that were given, and NaN for the others.
+averaged_fit = with_derivative_of(
+    functools.partial(_with_array_status, tangents=True), _with_array_status
+)
 
 
 def _of_the_column(arrays: PyTree) -> PyTree:

@@ -23,7 +23,7 @@ from jaxshape.procedures.averaged._rounds import (
 )
 from jaxshape.procedures.averaged._search import Search
 from jaxshape.procedures.averaged._start import Table, orders_of
-from jaxshape.selection._splits import MANY_ROWS
+from jaxshape.selection._halves import MANY_ROWS
 from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.protocols._landscape import Choice, rounding_share
 from jaxshape.shapes.protocols._shape import Solution

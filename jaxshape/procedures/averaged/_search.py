@@ -36,7 +36,7 @@ from jaxshape._base.mapping import with_row
 from jaxshape._base.scans import select
 from jaxshape._base.sums import row_total, totals
 from jaxshape._compile.dispatch import either, for_accelerator
-from jaxshape._compile.staging import is_brief, minor_stage, only_if, stage
+from jaxshape._compile.staging import minor_stage, only_if, shares_stages, stage
 from jaxshape._solvers.ties import Axis
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
@@ -50,9 +50,8 @@ from jaxshape.procedures.averaged._rounds import (
     unfitted,
 )
 from jaxshape.procedures.averaged._start import Table, table_of
+from jaxshape.selection._halves import MANY_ROWS, count_halves, half
 from jaxshape.selection._mean import Mean, choice_and_fit
-from jaxshape.selection._shuffle import shuffle
-from jaxshape.selection._splits import MANY_ROWS
 from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.additive._ridge_start import ridge_start
 from jaxshape.shapes.additive._terms import Terms
@@ -100,15 +99,14 @@ class Search(NamedTuple):
 def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None) -> Search:
     """Steps 1 to 3. At least three of the rows must have weight."""
     table = table_of(*lax.stop_gradient((terms, rows, known)))
-    pairs = jnp.clip(_ROWS_IN_PAIRS[not table.alone] // table.rows, 1, _MOST_PAIRS)
-    halves = jnp.where(table.rows < MANY_ROWS, 2 * pairs, 1).astype(jnp.int32)
+    halves = count_halves(table.rows, _ROWS_IN_PAIRS[not table.alone], _MOST_PAIRS)
 
     def add_half(number: Array, tally: _Tally) -> _Tally:
-        train, test = _half(table.line.weights, key, number)
-        half = _search_half(table, train, test)
+        train, test = _half(table.line.weights, table.rows, key, number)
+        found = _search_half(table, train, test)
         if table.scoring is not None:
-            half = half._replace(error=table.scoring.mean(half.residual, test))
-        return _tallied(tally, half, table)
+            found = found._replace(error=table.scoring.mean(found.residual, test))
+        return _tallied(tally, found, table)
 
     blank = unfitted(table)
     twice = jax.tree.map(lambda a: jnp.stack([a, a]), blank.picks)
@@ -119,18 +117,17 @@ def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | 
 
 
 @minor_stage
-def _half(weights: Array, key: PRNGKeyArray, number: Array) -> tuple[Array, Array]:
+def _half(weights: Array, rows: Array, key: PRNGKeyArray, number: Array) -> tuple[Array, Array]:
     """The weights that train and those that score. An odd half is the last one's complement."""
     used = weights > 0
-    place, count = shuffle(key, used, (number // 2).astype(jnp.uint32))
     # With a single row the fit is void, but no solver may meet an empty half.
-    train = ((2 * place < count) == (number % 2 == 0)) | (count < 2)
+    train = (half(key, used, number // 2) == (number % 2 == 0)) | (rows < 2)
     return jnp.where(train, weights, 0), jnp.where(train, 0, weights)
 
 
 def _search_half(table: Table, train: Array, test: Array) -> Fitting:
-    # In a brief call, a half's arrays are as long as the whole's, and share their programs.
-    shared, most = is_brief.value and table.alone, -(-len(train) // 2)
+    # In a small eager call, a half's arrays are as long as the whole's, and share their programs.
+    shared, most = shares_stages() and table.alone, -(-len(train) // 2)
 
     def visit(
         shape: OnPoints, design: Axis, x: Array, column: Array, target: Array, state: Fitting
@@ -254,13 +251,13 @@ def _supported(
     return share, residual, divide(totals(test * residual**2)[0], mass), divide(old, mass)
 
 
-def _tallied(tally: _Tally, half: Fitting, table: Table) -> _Tally:
-    picks = half.picks
+def _tallied(tally: _Tally, found: Fitting, table: Table) -> _Tally:
+    picks = found.picks
     won = picks.direction[None] == np.array([[1], [-1]], np.int32)
     share = jnp.where(won, picks.share[None], 0)
     return _Tally(
-        tally.departures + half.departures,
-        tally.error + half.error,
+        tally.departures + found.departures,
+        tally.error + found.error,
         tally.wins + won,
         tally.shares + share,
         tally.Ls + share * jnp.arcsinh(divide(picks.L, table.units))[None],

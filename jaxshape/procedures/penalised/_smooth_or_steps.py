@@ -116,7 +116,9 @@ def _errors_between(points: Points, y: Array, L: Array, direction: Array) -> Flo
         jnp.where(places < points.count, take(points.weights, places), 0),
         take(y, places),
     )
-    fits = lax.map(lambda half: _steps(*half, L, direction)[0], halves).T.ravel()[: len(y)]
+    fits = lax.map(
+        lambda half: _steps(half[0], half[1], half[2], L, direction)[0], halves
+    ).T.ravel()[: len(y)]
     (left, before), (right, after) = (
         (shift(x, 0), shift(fits, 0)) for shift in (previous, following)
     )

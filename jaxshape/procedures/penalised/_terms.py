@@ -38,9 +38,8 @@ class Posed(NamedTuple):
         groups = terms.groups
         mean = jnp.average(y, weights=weights) * (groups.count > 1)
         smoothers = groups.map(smoother, terms.designs, terms.x)
-        return cls(
-            Problem(groups, smoothers, mean, y - mean, weights, None, Squared()), noise, known
-        )  # type: ignore[arg-type]
+        problem = Problem(groups, smoothers, mean, y - mean, weights, None, Squared())  # type: ignore[arg-type]
+        return cls(problem, noise, known)
 
 
 class Sum(NamedTuple):
