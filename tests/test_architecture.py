@@ -2,13 +2,10 @@
 
 import abc
 import ast
-import dataclasses
-import importlib
 import inspect
 from pathlib import Path
 
 import jaxshape as js
-from tests.contract import ShapeContract
 
 PACKAGE = Path(js.__file__).parent
 LAYERS = [
@@ -101,22 +98,3 @@ def test_the_top_level_holds_only_its_listed_names():
         name for name, value in vars(js).items() if name[0] != "_" and not inspect.ismodule(value)
     }
     assert names <= set(js.__all__) <= set(vars(js))
-
-
-def test_every_public_shape_runs_the_contract():
-    for path in (PACKAGE.parent / "tests").rglob("test_*.py"):
-        if "Contract" in path.read_text():
-            importlib.import_module(
-                ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-            )
-
-    def descendants(cls):
-        return [cls, *(low for child in cls.__subclasses__() for low in descendants(child))]
-
-    tested = {type(getattr(cls, "shape", None)) for cls in descendants(ShapeContract)}
-    public = {getattr(js, name) for name in js.__all__}
-    shapes = {
-        cls for cls in descendants(js.Shape) if cls in public and dataclasses.is_dataclass(cls)
-    }
-    assert js.Monotone in shapes
-    assert shapes <= tested

@@ -8,10 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._io.status import Status, flag
 
-# Plain stacking overfits: it pairs two poor members whose errors happen to cancel. So the objective
-# also has this share of the members' own losses (as in Q-aggregation), and a ridge worth this many
-# rows' noise. Both were set on the development curves of `benchmarks/curves.py`.
-_OWN_LOSS = 0.25
+# Plain stacking pairs two poor members whose errors happen to cancel. So the objective has a ridge
+# worth this many rows' noise, which was set on the development curves of `benchmarks/curves.py`.
 _RIDGE_ROWS = 5
 _MOST_STEPS = 20_000
 
@@ -26,12 +24,8 @@ def stack(
     errors: Float[Array, "members n"],
     weights: Float[Array, " n"],
     rows: Int[Array, ""],
-    charges: Array,
 ) -> tuple[Float[Array, " members"], Int[Array, ""]]:
-    """Non-negative weights that sum to one, and a status.
-
-    The rows' `weights` sum to one. Each member has a charge, which is added to its mean square.
-    """
+    """Non-negative weights that sum to one, and a status. The rows' `weights` sum to one too."""
     losses = jnp.sum(weights * errors**2, axis=1)
     best = jnp.argmin(losses)
     # Measured from the best member, the products do not carry the noise that all of them share.
@@ -40,8 +34,8 @@ def stack(
     products = jnp.matmul(weights * gaps, gaps.T, precision="highest")
     linear = 2 * jnp.sum(weights * gaps * errors[best], axis=1)
     return minimise_on_simplex(
-        2 * ((1 - _OWN_LOSS) * products + ridge * jnp.eye(len(losses), dtype=losses.dtype)),
-        (1 - _OWN_LOSS) * linear + _OWN_LOSS * (losses - losses[best]) + charges,
+        2 * (products + ridge * jnp.eye(len(losses), dtype=losses.dtype)),
+        linear,
         best,
     )
 

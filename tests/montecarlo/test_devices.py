@@ -90,7 +90,7 @@ assert jax.device_count() == 4
 @pytest.mark.slow
 def test_two_processes_with_different_memory_agree_on_their_batches(tmp_path):
     in_two_processes(f"""
-from jaxshape._base.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels
 from tests.montecarlo.cheap import run
 risks = []
 for wide in False, True:

@@ -4,31 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from tests.contract import ShapeContract, UnivariateContract
-
-
-class TestCategorical(ShapeContract):
-    shape = js.Categorical()
-    L = 0.05
-    splits = False
-
-    def truth(self, x):
-        return np.sin(40 * x)
-
-    def draw(self, seed, rows=None):
-        x, _, weights = super().draw(seed, rows)
-        x = np.argsort(x) % 5 / 4
-        return x, self.truth(x) + 0.1 * np.random.default_rng(seed).normal(size=len(x)), weights
-
-    @property
-    def points(self):
-        return np.arange(20) % 5 / 4
-
-    @pytest.mark.filterwarnings("ignore:.*not among the fitted levels")
-    def test_constant_y_constant_x_and_one_row(self):
-        super().test_constant_y_constant_x_and_one_row()
-
-    test_jvp_and_vjp = UnivariateContract.test_jvp_and_vjp_of_a_known_L_match_differences
 
 
 def ridge(codes, y, weights, penalty):
@@ -45,15 +20,30 @@ def test_a_known_L_is_a_ridge_regression_on_dummies(rng):
     assert_allclose(fit(range(7)), ridge(codes, y, weights, 0.7 * weights.sum() / 7))
 
 
-def test_the_default_has_the_least_leave_one_out_error(rng):
-    codes = rng.integers(0, 12, 60)
-    y = 0.7 * rng.normal(size=12)[codes] + rng.normal(size=60)
-    fit, centred = js.fit(codes, y, js.Categorical()), y - y.mean()
-    others = (codes[:, None] == codes) & ~np.eye(60, dtype=bool)
-    ridges = np.asarray(fit.selection.candidates) * 60 / len(set(codes)) + 1e-300
-    errors = [np.mean((centred - others @ centred / (others.sum(1) + r)) ** 2) for r in ridges]
-    assert_allclose(fit.selection.scores, errors)
-    assert fit.selection.candidates[np.argmin(errors)] == fit.L
+def test_many_thin_levels_are_shrunk_as_random_effects_are(rng):
+    codes = rng.integers(0, 60, 128)
+    y = 0.7 * rng.normal(size=60)[codes] + rng.normal(size=128)
+    fit, same = js.fit(codes, y, js.Categorical()), codes[:, None] == codes
+
+    def deviance(L):
+        """The restricted likelihood of a mixed model, by dense algebra; and the prior on L."""
+        precision = np.linalg.inv(np.eye(128) + same / (L * 128 / len(set(codes))))
+        centred = y - precision.sum(axis=0) @ y / precision.sum()
+        determinants = np.log(precision.sum()) - np.linalg.slogdet(precision)[1]
+        return 127 * np.log(centred @ precision @ centred) + determinants + 0.5 * np.log1p(1 / L)
+
+    Ls = np.unique(fit.selection.candidates)[1:]
+    deviances = np.array([deviance(L) for L in Ls])
+    assert Ls[np.argmin(deviances)] == fit.L
+    scores = np.asarray(fit.selection.scores[4::4])
+    assert_allclose(128 * np.log(scores / scores.min()), deviances - deviances.min(), atol=1e-6)
+
+
+@pytest.mark.parametrize("levels", [2, 4])
+def test_a_few_levels_are_their_own_means_even_on_noise(rng, levels):
+    codes, y = np.arange(60) % levels, rng.normal(size=60)
+    means = [y[codes == k].mean() for k in range(levels)]
+    assert_allclose(js.fit(codes, y, js.Categorical())(range(levels)), means)
 
 
 @pytest.mark.slow

@@ -7,26 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from tests.contract import ShapeContract
 from tests.quadratic import derivatives, grid, lattice_fit, max_min
 
-# The contract has 50 scattered rows, which would leave a finer lattice almost empty.
+# Fifty scattered rows would leave a finer lattice almost empty.
 BLOCK = js.CoordinateMonotone(resolution=8)
 MIXED = js.CoordinateMonotone((1, 2), "lse", resolution=8)
 SQUARES = js.CoordinateMonotone(estimator="lse", resolution=8)
-
-
-class TestBlock(ShapeContract):
-    shape = BLOCK
-    columns = 2
-    L = 3.0  # the largest slope of the truth
-
-
-class TestLeastSquares(ShapeContract):
-    shape = MIXED
-    columns = 2
-    tolerance = 1e-6
-    float32_tolerance = 1e-2
 
 
 def lattice_sample(rng, sizes, share=1.0):

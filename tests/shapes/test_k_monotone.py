@@ -8,19 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxshape as js
 from tests import compiled
-from tests.contract import UnivariateContract
 from tests.marks import float32_is_slow
 from tests.splines import exactly, kinked, wave
-
-
-class TestConvex(UnivariateContract):
-    shape = js.Convex()
-    L = 16.0
-
-
-class TestKMonotone(UnivariateContract):
-    shape = js.KMonotone(3)
-    L = 64.0
 
 
 def sample(truth, rng, n):

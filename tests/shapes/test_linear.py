@@ -2,21 +2,6 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from tests.contract import UnivariateContract
-
-
-class TestLinear(UnivariateContract):
-    shape = js.Linear()
-
-    def truth(self, x):
-        return 2 * x
-
-    def fit(self, x, y, weights=None, key=None, **options):
-        # With no split there would be no selection for the contract to read.
-        return super().fit(x, y, weights, key, **({"split": js.Holdout()} | options))
-
-    # L has no effect, so none is chosen from the candidates.
-    test_median_of_means_with_cross_fitting = None
 
 
 def test_a_sum_of_lines_is_least_squares(rng):

@@ -10,16 +10,11 @@ from scipy.optimize import minimize_scalar
 import jaxshape as js
 from jaxshape._solvers.isotonic import path as isotonic_path
 from tests import compiled
-from tests.contract import UnivariateContract
 from tests.marks import parallel_is_slow
 from tests.reference import held_out_loss, monotone_fit, noisy_zigzag
 
 INTERPOLATIONS = pytest.mark.parametrize("interpolation", ["linear", "step"])
 DENSE = np.sinh(np.linspace(-5, 14, 700))
-
-
-class TestMonotone(UnivariateContract):
-    shape = js.Monotone()
 
 
 def least_loss(loss, lower=-np.inf, upper=np.inf):

@@ -11,17 +11,9 @@ from scipy.spatial import Delaunay
 import jaxshape as js
 from jaxshape._io import progress
 from jaxshape._solvers.qp import interior_point
-from tests.contract import ShapeContract
 from tests.quadratic import convex_fit, grid
 
 SHAPE = js.MultiConvex()
-
-
-class TestMultiConvex(ShapeContract):
-    shape = SHAPE
-    columns = 2
-    tolerance = 1e-7
-    float32_tolerance = 1e-2
 
 
 def sample(rng, n=40):

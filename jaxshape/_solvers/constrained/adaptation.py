@@ -15,6 +15,7 @@
 The constants were set on the development curves of `benchmarks/accuracy_constrained.py`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scans import cumsum, indices, select, take
+from jaxshape._base.scans import cumsum, indices, select, shifted, take
 from jaxshape._compile.staging import minor_stage, stage, undivided
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import (
@@ -52,6 +53,8 @@ _BLUR, _SLOPE_SHARE, _FLOOR = 2, 0.75, 0.03
 _SLOWLY = 0.95
 # A bend that changes slowly has this head start, in deviance.
 _HEAD_START = 1
+# The points on each side of a gap whose weights are its own.
+_SIDES = range(4), range(-4, 0)
 # Smoothness in the ranks is tried if the widest piece is this many times the narrowest.
 _UNEVEN = 30
 # Noise is taken to be at least this share of the spread of y, so that none is sought in rounding.
@@ -164,6 +167,11 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
 
     jumps = lax.map(moved, (jumps, heights))
     strength = constraint.trend * pull if constraint.trend else jnp.abs(pull)
+    # The running sum varies as the lighter side of a gap does, which may hold far smaller counts.
+    sides = (
+        functools.reduce(jnp.maximum, (shifted(layout.weights, k) for k in own)) for own in _SIDES
+    )
+    strength = divide(strength, jnp.sqrt(jnp.minimum(*sides)))
     new = jnp.argmax(jnp.where(real, strength, -jnp.inf).at[jumps].set(-jnp.inf, mode="drop"))
     return last.prior._replace(
         jumps=jnp.where(indices(len(jumps)) == slot, new.astype(jnp.int32), jumps)

@@ -26,11 +26,6 @@ from jaxshape.shapes._k_monotone import KMonotone
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.protocols._typical_L import spreads
 
-# A staircase's held-out error varies most, so it must lead by this many rows' noise.
-_PRICE_OF_STEPS = 2
-# A member that varies much with its rows can be lucky on the held-out ones, so it is also charged
-# this share of its variance. That was set on the tuning curves of `benchmarks/curves.py`.
-_PRICE_OF_VARIANCE = 0.75
 # Higher orders are not tried if the lowest spline trails the staircases by this deviance, and their
 # variance is under this share of their loss. On the tuning curves, none then got any weight.
 _HOPELESS_DEVIANCE, _STEADY_SHARE = 100, 0.1
@@ -164,10 +159,7 @@ def _stacked(
     members = _listed(families, fitted, column, targets, samples)
     errors = lax.stop_gradient(samples.held_out(targets - members.fits))
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
-    noise = samples.mean_loss(errors).min() / samples.count.astype(errors.dtype)
-    charges = jnp.where(has_steps, _PRICE_OF_STEPS * noise, 0)
-    charges += _PRICE_OF_VARIANCE * samples.variance(members.fits)
-    weights, status = stack(errors, *lax.stop_gradient((samples.weights, samples.count, charges)))
+    weights, status = stack(errors, *lax.stop_gradient((samples.weights, samples.count)))
     fits, optimism = jnp.sum(weights[:, None, None] * members.fits, axis=0), 0 * errors[0]
     statuses = jnp.append(jnp.where(weights > 0, members.status, 0), status)
     L = members.L

@@ -4,7 +4,6 @@ They are weighed against one another by their evidence, which varies far less th
 does. So they need no halves, and are fitted once, to all the rows.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -37,9 +36,9 @@ _MOST_LEVERAGE = 0.9
 # Weights below this are too small to divide by.
 _NEGLIGIBLE = 1e-12
 # The rest were set on the tuning curves of `benchmarks/curves.py`. The projections get half the
-# weight where they lead by the first deviance on the first number of rows, or the second on the
-# second. Their odds grow by a factor of e with each further lead of `_SCALE`.
-_EVEN_LEADS, _ROWS, _SCALE = (18, 10), (200, 2000), 3
+# weight where they lead by the first deviance. Their odds grow by a factor of e with each further
+# lead of the second.
+_EVEN_LEAD, _SCALE = 14, 3
 # Staircases, which no smooth fit can follow, need only this lead.
 _EVEN_LEAD_OF_STEPS = 6
 # A lead in absolute errors is less sure than one in squares, so it counts for this much less.
@@ -64,17 +63,12 @@ class Smooth(NamedTuple):
     fit: Float[Array, " n"]
     errors: Float[Array, " n"]  # as if each row had been left out, by an estimate of its leverage
     optimism: Float[Array, " n"]  # those, less the residuals
-    held_out: Float[Array, " n"]  # the errors, to set against those of the halves
     coarseness: Float[Array, ""]  # about the deviance that knots in better places would save
     families: SmoothFamilies
 
     def share_against(self, errors: Array, steps: Array, samples: Samples) -> Float[Array, ""]:
         """Its weight beside a fit with these held-out errors, and this share of staircases."""
-        place = jnp.log(samples.count.astype(errors.dtype) / _ROWS[0]) / math.log(
-            _ROWS[1] / _ROWS[0]
-        )
-        even = _EVEN_LEADS[0] + (_EVEN_LEADS[1] - _EVEN_LEADS[0]) * jnp.clip(place, 0, 1)
-        even += steps * (_EVEN_LEAD_OF_STEPS - even)
+        even = _EVEN_LEAD + steps * (_EVEN_LEAD_OF_STEPS - _EVEN_LEAD)
         return jax.nn.sigmoid((even - self._lead_of(errors, samples)) / _SCALE)
 
     def may_lose(
@@ -94,7 +88,7 @@ class Smooth(NamedTuple):
         def by_power(power: int) -> Array:
             own, other = (
                 jnp.average((jnp.abs(a) + tiny) ** power, -1, samples.weights)
-                for a in lax.stop_gradient((self.held_out, errors))
+                for a in lax.stop_gradient((self.errors, errors))
             )
             return 2 / power * samples.count.astype(own.dtype) * jnp.log(own / other)
 
@@ -176,10 +170,8 @@ def _averaged(
     mean = jnp.sum(weights[:, None] * fits, axis=0)
     precision = rows / (samples.mean_loss(target - mean) + design.rest / rows)
 
-    # By Tweedie's formula, doubt about which fit is right adds to a row's leverage.
-    doubt = precision * jnp.sum(weights[:, None] * (fits - mean[None]) ** 2, axis=0)
     of_tilt = jnp.sum(tilted * weights) * design.standard(x) ** 2
-    leverage = samples.weights * (1 + of_tilt + freedom + doubt)
+    leverage = samples.weights * (1 + of_tilt + freedom)
     inflation = lax.stop_gradient(1 / (1 - jnp.minimum(leverage, _MOST_LEVERAGE)))
     errors = inflation[None] * (target[None] - fits)
 
@@ -194,17 +186,7 @@ def _averaged(
     blunt = jnp.sum(rounded[:, None] * curved[: len(rounded)], axis=0)
     coarseness = precision * design.coarseness(blunt)
     own, optimism = inflation * (target - mean), (inflation - 1) * (target - mean)
-    # With little noise, the ends are most of a projection's held-out loss. So they count here too.
-    held_out = own + _lost_at_the_ends(mean, column, samples)
-    return Smooth(mean, own, optimism, held_out, coarseness, families)
-
-
-def _lost_at_the_ends(fit: Float[Array, " n"], column: Column, samples: Samples) -> Array:
-    """What a row's held-out error gains because each half's fit is flat beyond its own rows."""
-    x, ends = column.x[None], column.points.x[:, np.array([0, -1])]
-    first, last = take(fit, jnp.argmax(x[None] == ends.T[..., None], axis=2))[..., None]
-    beyond = jnp.where(x < ends[:, :1], first, jnp.where(x > ends[:, 1:], last, fit[None]))
-    return samples.held_out(fit[None] - beyond)
+    return Smooth(mean, own, optimism, coarseness, families)
 
 
 def _by_family(

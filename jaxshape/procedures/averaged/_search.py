@@ -68,8 +68,6 @@ _EVIDENCE = 3
 _DECISIVE = 0.75
 # Several columns start from a rough joint fit if that leaves under this share of the line's error.
 _ROUGH_START = 0.5
-# A fit to all the rows is less noisy than the half's on which its share is measured.
-_BENEFIT_OF_ALL_ROWS = 1.15
 # The limits of `in_rounds`, on a half.
 _SEARCH_ROUNDS = 8, 0.05
 
@@ -244,9 +242,7 @@ def _supported(
     slope = jnp.maximum(divide(pull, size), 0)
     variance = divide(error_at(jnp.minimum(slope, 1)), rows * size)
     trust = jnp.maximum(1 - _EVIDENCE * divide(variance, slope**2), 0) * (slope > 0)
-    share = jnp.minimum((_BENEFIT_OF_ALL_ROWS * slope + jnp.sqrt(variance)) * trust, 1)
-    # Never keep so much that the held-out rows are fitted worse than by the line.
-    share = jnp.minimum(share, 2 * slope)
+    share = jnp.minimum((slope + jnp.sqrt(variance)) * trust, 1)
     residual = target - share * bend
     return share, residual, divide(totals(test * residual**2)[0], mass), divide(old, mass)
 

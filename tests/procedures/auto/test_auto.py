@@ -16,27 +16,8 @@ from jaxshape.procedures.auto._members import _column
 from jaxshape.procedures.auto._polynomials import polynomials
 from jaxshape.procedures.auto._samples import draw_samples
 from jaxshape.selection._stacking import minimise_on_simplex
-from tests.contract import ShapeContract
 
 T = np.linspace(0.02, 0.98, 500)
-
-
-class TestAuto(ShapeContract):
-    # One order keeps compilation short, and the code that combines them is the same.
-    shape = js.Auto(orders=(1,), repeats=2)
-
-    # Auto takes no L, selector or split.
-    test_vmap_over_L_and_fit_path_give_the_fits_at_each_L = None
-    test_ties_are_pooled_with_summed_weights = None
-    test_the_reported_L_gives_the_same_fit = None
-    test_median_of_means_with_cross_fitting = None
-    test_the_loss_is_that_of_the_held_out_rows = None
-
-    def fit(self, x, y, weights=None, key=None, **refused):
-        if np.count_nonzero(weights if isinstance(weights, np.ndarray) else [1, 1]) == 1:
-            # Too few rows to split, so the contract's lone row comes three times.
-            x, y, weights = (np.repeat(a[weights], 3) for a in (x, y, weights))
-        return js.fit(x, y, self.shape, weights=weights, key=key)
 
 
 def test_the_simplex_solver_agrees_with_scipy(rng):

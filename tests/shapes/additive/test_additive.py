@@ -13,21 +13,14 @@ from scipy.optimize import nnls
 import jaxshape as js
 from benchmarks.additive import SCENARIOS, additive_errors
 from tests import compiled
-from tests.contract import ShapeContract, member
+from tests.promises.cases import CASES, member
 from tests.reference import held_out_loss
 
 ROWS = 100
 INCREASING = js.Additive(js.Monotone("increasing"))
 
 
-class TestAdditive(ShapeContract):
-    shape = js.Additive()
-    columns = 3
-    rows = ROWS
-    L = 1.0
-
-
-draw = TestAdditive().draw
+draw = CASES["Additive"].draw
 
 
 def by_nnls(x, y, weights, L, directions=1, orders=1):

@@ -4,27 +4,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from benchmarks.additive import LINKS, index_recovery
-from tests.contract import ShapeContract
+from tests.promises.cases import CASES, INDEX
 from tests.shapes.additive.test_additive import Line, by_nnls
 
-INDEX = np.array([2, -1, 2]) / 3
 SINGLE = js.MultiIndex()
 
 
-class TestMultiIndex(ShapeContract):
-    shape = SINGLE
-    columns = 3
-    rows = 100
-    L = 6.0
-    # The index is where an optimiser stops, which a loss fixes only to the root of the precision.
-    tolerance = 1e-6
-
-    def truth(self, x):
-        # The contract's points lie about the peak, where a unit sine varies no more than the noise.
-        return 2 * np.sin(3 * x @ INDEX)
-
-
-draw = TestMultiIndex().draw
+draw = CASES["MultiIndex"].draw
 
 
 @pytest.mark.parametrize("link", ["tanh(2t)", "t^2", "cos(4t)", "sign(t)"])

@@ -6,39 +6,9 @@ from scipy.optimize import isotonic_regression, nnls
 
 import jaxshape as js
 from benchmarks.accuracy_constrained import SCAM, error, smooth
-from tests.contract import UnivariateContract
 from tests.marks import float32_is_slow, parallel_is_slow
 
 C = js.Constrained
-
-
-class TestSmooth(UnivariateContract):
-    shape = C("increasing")
-    L = 0.05
-    splits = False
-
-    def truth(self, x):
-        return np.tanh(4 * x - 2) + (x > 0.6)
-
-    def test_ties_are_pooled_with_summed_weights(self):
-        """Tied rows also tell the noise, so only their order is of no account."""
-        x, y, weights = self.draw(3)
-        x = x.round(1)
-        self.assert_same(self.fit(x[::-1], y[::-1], weights[::-1]), self.fit(x, y, weights))
-
-
-class TestExact(UnivariateContract):
-    shape = C("increasing", "concave", smooth=False)
-
-    def truth(self, x):
-        return 3 * np.sqrt(x)
-
-    def fit(self, x, y, weights=None, key=None, **options):
-        # With no split there would be no selection for the contract to read.
-        return super().fit(x, y, weights, key, **({"split": js.Holdout()} | options))
-
-    # L has no effect, so none is chosen from the candidates.
-    test_median_of_means_with_cross_fitting = None
 
 
 def test_the_worked_example():
