@@ -65,9 +65,9 @@ def fit(
             that is True for the training rows. By default, `Monotone`, `Convex`, `KMonotone` and
             sums of them start from the linear fit, leave it as far as held-out rows support, and
             average over several half splits if the rows are few. `Constrained` and `Categorical`
-            choose their own L. With any other shape, another `select`, or `refit=False`, the
-            default is `Holdout()`. Under another loss, a curve of one column by default pools
-            its held-out loss over up to four half splits.
+            choose their own L, as `Monotone` does under `Logistic` or `Poisson`. With any other
+            shape, another `select`, or `refit=False`, the default is `Holdout()`. Under another
+            loss, any other curve of one column pools its held-out loss over up to four halves.
         refit: Whether to fit all the rows at the chosen L. False gives the paper's estimator.
         key: A JAX key or an int, for the split and the blocks. None is the same as 0.
         missing: For a row whose x or y is missing, NaN or infinite: `"raise"`, or `"drop"`, which

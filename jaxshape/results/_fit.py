@@ -58,7 +58,8 @@ class Selection:
             worst median defeat under `MedianOfMeans`. The search chose the least.
 
     `fit.L` is that choice, unless a safeguard replaced it. Where the default averages over splits,
-    `loss` is their mean, and the candidates and scores are those of one of them.
+    `loss` is their mean, and the candidates and scores are those of one of them. Where no rows are
+    held out, as for `Constrained`, it is an estimate of the loss on new rows.
 
     >>> x = np.linspace(0, 1, 50)
     >>> selection = js.fit(x, np.sin(9 * x), split=js.Holdout()).selection

@@ -8,8 +8,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxshape._io.status import Status, flag
 
-# Plain stacking pairs two poor members whose errors happen to cancel. So the objective has a ridge
-# worth this many rows' noise, which was set on the development curves of `benchmarks/curves.py`.
+# Plain stacking pairs poor members whose errors happen to cancel, along a valley that takes too
+# many steps to descend. So the objective also has this share of the members' own losses (as in
+# Q-aggregation), and a ridge worth this many rows' noise. Both were set on the development curves
+# of `benchmarks/curves.py`.
+_OWN_LOSS = 0.25
 _RIDGE_ROWS = 5
 _MOST_STEPS = 20_000
 
@@ -34,8 +37,8 @@ def stack(
     products = jnp.matmul(weights * gaps, gaps.T, precision="highest")
     linear = 2 * jnp.sum(weights * gaps * errors[best], axis=1)
     return minimise_on_simplex(
-        2 * (products + ridge * jnp.eye(len(losses), dtype=losses.dtype)),
-        linear,
+        2 * ((1 - _OWN_LOSS) * products + ridge * jnp.eye(len(losses), dtype=losses.dtype)),
+        (1 - _OWN_LOSS) * linear + _OWN_LOSS * (losses - losses[best]),
         best,
     )
 

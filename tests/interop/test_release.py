@@ -109,7 +109,9 @@ def test_old_checkpoints_give_up_their_finished_replications():
 
 
 @pytest.mark.slow
-def test_an_unfinished_checkpoint_of_the_second_release_resumes(tmp_path):
+def test_a_checkpoint_of_an_earlier_default_is_not_extended_or_touched(tmp_path):
     folder = shutil.copytree(release2.FOLDER / "checkpoint", tmp_path / "saved")
-    resumed = release2.study(4, checkpoint=folder)
-    assert_allclose(release2.outputs(resumed), SECOND["study"], rtol=1e-9)
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ValueError, match=r"now gives another result.*js\.load"):
+        release2.study(4, checkpoint=folder)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
