@@ -30,9 +30,9 @@ from jaxshape.shapes.protocols._shape import Solution
 # The candidates for L. The least stands for zero.
 _RIDGES = 2.0 ** np.arange(-17, 15)
 # A few effects say little of their variance, so its prior rises as a power of it (Chung and others,
-# 2013). At these numbers of levels it has these powers. Up to five levels are then not shrunk, as
-# in a linear model, and many that the rows cannot tell from noise are shrunk away.
-_LEVELS, _PRIOR_POWERS = np.array([5, 10]), np.array([2, -0.25])
+# 2013). The power falls from few levels to many. So few are not shrunk, as in a linear model,
+# and many that the rows cannot tell from noise are shrunk away.
+_FEW_LEVELS, _MANY_LEVELS, _POWER_IF_FEW, _POWER_IF_MANY = 5, 10, 2, -0.25
 # On the scale of log odds or log rates, effects have at most this standard deviation (Gelman and
 # others, 2008). That keeps a level finite if it has no events.
 _WIDEST_EFFECTS = 2.5
@@ -171,10 +171,11 @@ def _evidence(levels: _Levels, y: Array) -> tuple[Float[Array, " J"], Float[Arra
     between, determinants = levels_path(points.weights / mass, means, Ls / points.count)
     rows = jnp.sum(levels.weights > 0, dtype=y.dtype)
     deviances = noise.deviance(within + between, noise.spare(rows, 1), variance) + determinants
-    power = jnp.interp(
-        points.count.astype(y.dtype), _LEVELS.astype(y.dtype), _PRIOR_POWERS.astype(y.dtype)
+    few = jnp.clip(
+        (_MANY_LEVELS - points.count.astype(y.dtype)) / (_MANY_LEVELS - _FEW_LEVELS), 0, 1
     )
     # With a level for each row, only a likelihood can tell effects from noise.
-    power = jnp.where((rows > points.count) | (noise.least > 0), power, _PRIOR_POWERS[-1].item())
+    few *= (rows > points.count) | (noise.least > 0)
+    power = _POWER_IF_MANY + few * (_POWER_IF_FEW - _POWER_IF_MANY)
     # An average level's mean has 1 + 1 / L times the variance that noise alone would give it.
     return Ls.at[0].set(0), deviances - 2 * power * jnp.log1p(1 / Ls)

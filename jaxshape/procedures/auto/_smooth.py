@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import divide, from_limits
-from jaxshape._base.scans import cumsum, indices, take
+from jaxshape._base.scans import take
 from jaxshape._compile.staging import minor_stage, stage
 from jaxshape._solvers.constrained.penalised_spline import Layout, unit_range
 from jaxshape._solvers.posterior.design import Design, evened, product
@@ -24,6 +24,7 @@ from jaxshape._solvers.posterior.priors import Prior, priors
 from jaxshape._solvers.ties import Axis
 from jaxshape.procedures.auto._climb import Column
 from jaxshape.procedures.auto._samples import Samples
+from jaxshape.selection._residual_pattern import pattern_in
 
 # The orders that have smooth fits.
 SMOOTH_ORDERS = 1, 2
@@ -76,7 +77,7 @@ class Smooth(NamedTuple):
     ) -> Bool[Array, ""]:
         """Whether a projection of a higher order might win, given the errors at order 1."""
         errors = lax.stop_gradient(self.errors * jnp.sqrt(samples.weights))
-        patterned = _pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
+        patterned = pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
         promising = self._lead_of(rivals, samples).max() > _PROMISING_LEAD
         return patterned | promising | (self.coarseness > _MOST_COARSENESS)
 
@@ -94,17 +95,6 @@ class Smooth(NamedTuple):
 
         # With little noise, the squares are mostly those beside a jump, which every fit misses.
         return jnp.maximum(by_power(2), by_power(1) - _HANDICAP_OF_SIZES)
-
-
-def _pattern_in(errors: Float[Array, " n"], count: Array) -> Float[Array, ""]:
-    """How much more sums of neighbours vary than those of noise do, at the worst of many widths."""
-    n, rows = len(errors), count.astype(errors.dtype)
-    widths = 2 ** np.arange(1, max(n.bit_length() - 4, 2), dtype=np.int32)
-    totals = cumsum(errors)
-    sums = take(totals, indices(n)[None] + widths[:, None]) - totals[None]
-    sizes = widths.astype(errors.dtype)
-    excess = divide(jnp.sum(sums**2, axis=1), sizes * jnp.sum(errors**2)) - 1
-    return jnp.max(excess * jnp.sqrt(3 * rows / (4 * sizes)))
 
 
 @jax.tree_util.register_static

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import with_row
-from jaxshape._base.scans import select
+from jaxshape._base.scans import maxima, select
 from jaxshape._base.sums import row_total, totals
 from jaxshape._compile.scalar import at
 from jaxshape._compile.staging import only_if
@@ -22,10 +22,10 @@ from jaxshape.procedures.averaged._rounds import (
     unfitted,
 )
 from jaxshape.procedures.averaged._search import Search
-from jaxshape.procedures.averaged._start import orders_of
+from jaxshape.procedures.averaged._start import Table, orders_of
 from jaxshape.selection._halves import MANY_ROWS
 from jaxshape.shapes._univariate import OnPoints
-from jaxshape.shapes.protocols._landscape import Choice
+from jaxshape.shapes.protocols._landscape import Choice, rounding_share
 from jaxshape.shapes.protocols._shape import Solution
 
 # The last fit goes this far toward the halves' mean. Tukey's biweight cancels a move of more than
@@ -153,4 +153,20 @@ def _concluded(search: Search, fit: Fitting) -> Denoised:
         inflation * picks.scores,
         fit.status,
     )
-    return Denoised(choice, fit.residual, jax.vmap(line.centred)(terms))
+    found = Denoised(choice, fit.residual, jax.vmap(line.centred)(terms))
+    held = table.alone and orders_of(table.terms).tolist() == [1]
+    return _within_range(found, table, search.averaged) if held else found
+
+
+def _within_range(found: Denoised, table: Table, averaged: Array) -> Denoised:
+    """A lone curve of order 1, held within the range of y, which its line can overshoot."""
+    high, minus_low = maxima(table.y, -table.y)
+    values = table.y - found.residual
+    held = jnp.where(averaged, jnp.clip(values, -minus_low, high), values)
+    # Where the curve is held level, its slope is zero.
+    excess = maxima(jnp.where(table.line.weights > 0, jnp.abs(held - values), 0))[0]
+    levelled = excess > rounding_share(held.dtype) * (high + minus_low)
+    L = jnp.where(levelled, jnp.maximum(found.choice.L, 0), found.choice.L)
+    return found._replace(
+        choice=found.choice._replace(L=L), residual=found.residual + values - held
+    )

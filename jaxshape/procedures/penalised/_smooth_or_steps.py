@@ -7,14 +7,15 @@ curve turns too often for that spline, it is the projection that best predicts e
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import divide, from_limits, largest_size
+from jaxshape._base.mapping import map_first, over_columns
 from jaxshape._base.scans import following, indices, previous, take
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import stage
@@ -32,19 +33,21 @@ from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.procedures.penalised._terms import Sum
+from jaxshape.selection._residual_pattern import pattern_in
 from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing, unwrapped
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.constrained._fitting import Capacity, Column, Design, column_of
 from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
-from jaxshape.shapes.protocols._penalised import CANDIDATES, Penalised
+from jaxshape.shapes.protocols._penalised import Penalised, no_choice
 from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 _FREE = Constraint()
 # The candidates for L, in log odds or log rates over the whole range of x.
-_FALLS = np.append(0, 2.0 ** np.arange(15))
-# The best of many projections can be lucky, so it must lead by this many rows' noise.
-_PRICE_OF_STEPS = 10
+_FALLS = np.append(0, 2 ** (np.arange(31) / 2))
+# Projections are tried if the spline's errors have a pattern of so many standard deviations. The
+# best of many can be lucky, so it must then lead by this many rows' noise.
+_LEAST_PATTERN, _PRICE_OF_STEPS = 4, 10
 
 
 class _Denoised(NamedTuple):
@@ -116,9 +119,8 @@ def _errors_between(points: Points, y: Array, L: Array, direction: Array) -> Flo
         jnp.where(places < points.count, take(points.weights, places), 0),
         take(y, places),
     )
-    fits = lax.map(
-        lambda half: _steps(half[0], half[1], half[2], L, direction)[0], halves
-    ).T.ravel()[: len(y)]
+    fits = over_columns(lambda x, weights, y: _steps(x, weights, y, L, direction)[0], *halves)
+    fits = fits.T.ravel()[: len(y)]
     (left, before), (right, after) = (
         (shift(x, 0), shift(fits, 0)) for shift in (previous, following)
     )
@@ -136,29 +138,32 @@ def _contest(
     explained = total(layout.weights * line**2)
     kept = divide(explained, explained + spline.noise)
 
-    def risk(option: tuple[Array, Array]) -> Array:
-        errors = jnp.where(inside, _errors_between(points, y, *option), spline.residual)
+    def risk(direction: Array, L: Array) -> Array:
+        errors = jnp.where(inside, _errors_between(points, y, L, direction), spline.residual)
         return sample.within + total(layout.weights * errors**2)
 
-    Ls = divide(jnp.asarray(_FALLS, y.dtype), points.x[-1] - points.x[0])
-    options = (
-        jnp.tile(Ls, len(shape.signs)),
-        jnp.asarray(np.repeat(shape.signs, len(Ls)), jnp.int32),
+    pattern = pattern_in(spline.residual * jnp.sqrt(layout.weights), points.count)
+    tried = (points.count > PIECES) & (pattern > _LEAST_PATTERN)
+    Ls, signs = (
+        divide(jnp.asarray(_FALLS, y.dtype), points.x[-1] - points.x[0]),
+        jnp.array(shape.signs, jnp.int32),
     )
-    risks = lax.map(risk, options)
+    risks = map_first(
+        tried * jnp.int32(len(signs)),
+        lambda sign: over_columns(functools.partial(risk, sign), Ls),
+        signs,
+    ).ravel()
     best = jnp.argmax(as_good_as_best(risks)).astype(jnp.int32)
-    # Half of the points prefer a smaller L than all of them do, by about half a step of the grid.
-    L, direction = take((2**0.5 * options[0], options[1]), best)
-    wins = risks.min() + _PRICE_OF_STEPS * spline.noise < spline.risk(sample, spline.noise)
-    wins &= points.count > PIECES
+    L, direction = take(Ls, best % len(Ls)), take(signs, best // len(Ls))
+    wins = tried & (
+        risks.min() + _PRICE_OF_STEPS * spline.noise < spline.risk(sample, spline.noise)
+    )
 
     steps, blocks = _steps(points.x, points.weights, y, L, direction)
     values = jnp.where(wins, steps, y - spline.residual - (1 - kept) * line)
     freedom = jnp.where(wins, blocks, spline.freedom - 1 + kept)
     curve = _Denoised(spline.prior, spline.bandwidth, kept, wins, freedom, points.x, values)
-    scores = take(risks, best - best % len(Ls) + indices(len(Ls)))
-    listed = (jnp.repeat(a, CANDIDATES // len(Ls)) for a in (Ls, scores))
-    return curve, Choice(L, direction, risks.min(), *listed, jnp.int32(Status.OK))  # type: ignore[call-arg]
+    return curve, no_choice(spline.error)._replace(L=L, direction=direction)
 
 
 @stage
@@ -207,22 +212,23 @@ def _projected(terms: Terms, state: Sum, weights: Array) -> Sum:
     def project(
         shape: Shape, design: PyTree, x: Array, curve: Any, own: tuple[Array, ...]
     ) -> PyTree:
-        values, L, direction = own
+        values, L, direction, candidates = own
         if isinstance(unwrapped(shape), Penalised):
-            return curve, jnp.int32(Status.OK), L, direction
+            return curve, jnp.int32(Status.OK), L, direction, candidates
         denoised = curve.own if isinstance(curve, CurveWithMissing) else curve
         L, direction = _least_bound(denoised, shape.directions)
         (curve, status), _ = smooth(
             shape, smoother_of(shape, design, x, weights, None), None, values, L, direction
         )
-        return curve, jnp.asarray(status, jnp.int32), L, direction
+        return curve, jnp.asarray(status, jnp.int32), L, direction, candidates + L
 
     groups, fit, choice = terms.groups, state.fit, state.choice
-    own = groups.split((fit.values, choice.L, choice.direction))
-    curves, statuses, Ls, directions = zip(
+    own = groups.split((fit.values, choice.L, choice.direction, choice.candidates))
+    curves, statuses, *chosen = zip(
         *groups.map(project, terms.designs, terms.x, fit.curves, own), strict=True
     )
-    choice = choice._replace(L=groups.join(Ls), direction=groups.join(directions))
+    L, direction, candidates = map(groups.join, chosen)
+    choice = choice._replace(L=L, direction=direction, candidates=candidates)
     return state._replace(
         fit=fit._replace(curves=curves, status=worst(fit.status, *statuses)), choice=choice
     )
