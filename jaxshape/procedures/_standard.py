@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.scans import indices, maxima
 from jaxshape._base.units import Unit, Wide, standard_weights
-from jaxshape._compile.staging import minor_stage
+from jaxshape._compile.staging import minor_stage, stage
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
@@ -121,9 +121,12 @@ class Standard(NamedTuple):
         return Rows(*data, self.loss, columns, self.y_unit.origin, self.scoring)
 
 
-@minor_stage
 def standardised(sample: Sample, shape: Shape) -> Standard:
-    return Standard.of(sample, shape)
+    """`Standard.of`, as a stage. Another loss takes sorts, which are worth optimising."""
+    return (_lightly if sample.loss is None else _fast)(sample, shape)
+
+
+_fast, _lightly = stage(Standard.of), minor_stage(Standard.of)
 
 
 def _units(

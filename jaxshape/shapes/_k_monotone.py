@@ -12,6 +12,7 @@ from jaxshape._base.scans import cumsum, previous, take
 from jaxshape._base.sums import total
 from jaxshape._compile.dispatch import cpu_kernel, either
 from jaxshape._io.status import worst
+from jaxshape._solvers.spline.active_set import Trials
 from jaxshape._solvers.spline.projection import Spline, SplineProblem, check_order
 from jaxshape._solvers.spline.sweep import HeldOut, sweep
 from jaxshape._solvers.ties import Axis, Points
@@ -206,7 +207,13 @@ def benchmark_of(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sketch(KMonotone):
+class _NewtonStep(KMonotone):
+    def _problem(self, points: Points, means: Array) -> SplineProblem:
+        return super()._problem(points, means)._replace(trials=Trials.of_newton_step(len(means)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sketch(_NewtonStep):
     wave: Array | float = 0  # in radians for each unit of x
     wanted: Array | bool = True
 
@@ -216,6 +223,12 @@ class _Sketch(KMonotone):
         places = jnp.maximum(_PLACES_IN_A_RADIAN * radians, fewest)
         spacing = jnp.where(self.wanted, points.count.astype(places.dtype) / places, 1)
         return super()._problem(points, means).on_grid(spacing)
+
+
+def for_newton_steps(shape: Shape) -> Shape:
+    """A stand-in that trusts its start. Any shape but an unchanged spline stands for itself."""
+    is_plain = isinstance(shape, _SplineShape) and fits_as(shape, _SplineShape)
+    return _NewtonStep(shape.order or 1, "auto") if is_plain else shape
 
 
 def sketch_of(shape: Shape, L: Array, spread: Array, wanted: Array | bool) -> Shape:

@@ -261,7 +261,7 @@ def adapt(constraint: Constraint, sample: Sample) -> Candidate:
     return lax.while_loop(unfinished, advance, start).winner
 
 
-@minor_stage
+@stage
 def _judged(constraint: Constraint, sample: Sample, state: _Contest, new: Candidate) -> _Contest:
     """The contest after a new candidate, with the prior of the next."""
     layout, (_, by_rank, search, finalists, winner) = sample.layout, state

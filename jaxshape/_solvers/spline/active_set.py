@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxshape._base.scans import any_of, indices, maxima
-from jaxshape._compile.deferred import tracing_context
 from jaxshape._compile.scalar import Memory
 
 BOLD_ROUNDS = 150
@@ -26,11 +25,9 @@ _TURNS = 8
 # In place of a row's turn: it may not be a knot at all.
 BARRED = -2
 _MOST_TRIAL_ROUNDS = 32 * _TURNS
-
-# Whether the projections being traced are Newton steps. Each then starts from knots that are nearly
-# right. Its light rows need no trials, since a multiplier that rounding hides cannot move the
-# duality gap; and under the pinball loss nearly all rows are light.
-is_newton_step = tracing_context(False)
+# Surplus knots may peel off one at a time. An accelerator gives up a start that has not paid by
+# the first of these steps, or by the second if it is a Newton step's, whose knots are nearly right.
+_WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 64
 
 
 class Kernel(Protocol):
@@ -84,18 +81,25 @@ class Trials(NamedTuple):
 
     turns: Int[Array, " n"]
     period: Int[Array, ""]
+    warm_steps: Int[Array, ""]
 
     @classmethod
     def of(cls, weights: Float[Array, " n"], k: int) -> Self:
         n = len(weights)
-        if is_newton_step.value:
-            return cls(jnp.full(n, -1, jnp.int8), jnp.int32(0))
         (heaviest,) = maxima(weights)
         light = (weights > 0) & (weights < jnp.finfo(weights.dtype).eps ** (1 / 3) * heaviest)
         padded = jnp.pad(light, (1, k))
         near = functools.reduce(jnp.logical_or, (padded[r : r + n] for r in range(k + 1)))
         turns = jnp.where(near, indices(n) % _TURNS, -1).astype(jnp.int8)
-        return cls(turns, any_of(light) * jnp.int32(_TURNS))
+        return cls(turns, any_of(light) * jnp.int32(_TURNS), jnp.int32(_WARM_STEPS))
+
+    @classmethod
+    def of_newton_step(cls, n: int) -> Self:
+        """None, since a multiplier that rounding hides cannot move the duality gap.
+
+        Under the pinball loss nearly all rows are light, and would otherwise be on trial.
+        """
+        return cls(jnp.full(n, -1, jnp.int8), jnp.int32(0), jnp.int32(_WARM_STEPS_OF_NEWTON))
 
     def barring(self, rows: Bool[Array, " n"]) -> Self:
         return self._replace(turns=jnp.where(rows, BARRED, self.turns))

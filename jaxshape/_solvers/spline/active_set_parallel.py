@@ -30,8 +30,6 @@ from jaxshape._solvers.spline.pieces import Pieces, Rows, is_certain, violation_
 # After this many steps knots are added only to a feasible fit, where a cycle would be noticed.
 # From order 3 on, eager steps often fall into one, so they end after 2 log n.
 _EAGER_STEPS = 64
-# Surplus knots may peel off one at a time. A start that has not paid by this step is given up.
-_WARM_STEPS, _WARM_STEPS_OF_NEWTON = 6, 64
 
 
 class Knots(NamedTuple):
@@ -144,7 +142,6 @@ def search(
 ) -> tuple[Pieces, Bool[Array, ""]]:
     """The best spline, sought from the first `count` of `starts`; and whether it was found."""
     solver, row = solver_for(rows, leading), indices(len(starts))
-    warm_steps = _WARM_STEPS_OF_NEWTON if active_set.is_newton_step.value else _WARM_STEPS
     eager_steps = _EAGER_STEPS if rows.k < 3 else 2 * len(row).bit_length()
 
     def advance(state: _Search) -> _Search:
@@ -179,7 +176,7 @@ def search(
         eager = (state.steps < eager_steps) & ~progress.careful
         added = jnp.where(feasible, proposed, jnp.where(eager, proposed & certain & firm, 0))
         kept = (state.chosen & stays) | jnp.where(progress.unfinished(), added, 0)
-        afresh = (count > 1) & (state.steps == warm_steps) & progress.unfinished()
+        afresh = (count > 1) & (state.steps == trials.warm_steps) & progress.unfinished()
         moved = _Search(
             state.steps + 1,
             select(afresh, Progress.start(), progress),

@@ -1,6 +1,8 @@
 """Splines, lines and factors, alone or in a sum, under any loss. No rows are held out."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +28,7 @@ from jaxshape.procedures.other_losses._fisher_scoring import (
     fisher_scoring,
     under_the_loss,
 )
-from jaxshape.procedures.penalised._smooth_or_steps import on_the_cones, with_stand_ins
+from jaxshape.procedures.penalised._smooth_or_steps import on_the_cones, stand_in_for
 from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms
@@ -59,7 +61,7 @@ class Penalised(Procedure):
             return with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
 
         if isinstance(rows.loss, Objective):
-            state, last = _under_loss(rows, shape, with_stand_ins(terms), known)
+            state, last = _under_loss(rows, shape, terms.with_shapes(stand_in_for), known)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
             fit = result(*_summed(rows, shape, on_the_cones(terms, state, rows.weights), error))
             return under_the_loss(rows, last, fit)
@@ -111,19 +113,27 @@ def _under_loss(
 
     def refit(state: Sum, this: Round) -> tuple[Sum, Float[Array, " n"]]:
         posed = pose(this)
-        # Under `vmap`, a loop of one step or none is skipped where a `cond` would not be.
-        searches = this.is_search.astype(jnp.int32)
-        state = lax.fori_loop(
-            np.int32(0), searches, lambda _, own: tuned(posed, own), state.centred_for(posed)
-        )
+        state = _once_if(this.is_search, functools.partial(tuned, posed), state.centred_for(posed))
         # A Newton step need be no more accurate than a hundredth of the last one's size.
-        tolerance = jnp.clip(jnp.sqrt(this.move) / 100, exact.tolerance, _ROUGH)
-        state = solved(posed, state, exact._replace(tolerance=tolerance))
+        stop = exact._replace(
+            tolerance=jnp.clip(jnp.sqrt(this.move) / 100, exact.tolerance, _ROUGH)
+        )
+        if len(state.freedom) > 1:
+            state = solved(posed, state, stop)
+        else:
+            state = _once_if(~this.is_search, lambda own: solved(posed, own, stop), state)
         return state, state.predictor
 
     # The working problem of a loss with linear tails is smoothed, so it has no optimum to reach.
     rounds = Rounds(searches=True, at_fixed_L=not isinstance(rows.loss.loss, LinearTails))
     return fisher_scoring(rows, rounds, refit, lambda first: Sum.first(terms, pose(first)))
+
+
+def _once_if(condition: Array, change: Callable[[Sum], Sum], state: Sum) -> Sum:
+    """A batch skips a loop of no steps, where it would run both branches of a `cond`."""
+    return lax.fori_loop(
+        np.int32(0), condition.astype(jnp.int32), lambda _, own: change(own), state
+    )
 
 
 def _summed(rows: Standard, shape: Shape, state: Sum, error: Array) -> tuple[Solution, Choice]:

@@ -188,16 +188,11 @@ def _refitted(
     return solution, take(values, column.cells)
 
 
-def _stand_in(shape: Shape) -> Shape:
+def stand_in_for(shape: Shape) -> Shape:
+    """A term that has a penalty stands for itself."""
     if isinstance(shape, WithMissing):
-        return WithMissing(_stand_in(shape.shape))
+        return WithMissing(stand_in_for(shape.shape))
     return shape if isinstance(shape, Penalised) else _SmoothOrSteps(shape.directions)
-
-
-def with_stand_ins(terms: Terms) -> Terms:
-    """The same columns, with a stand-in for each term that has no penalty."""
-    shapes = tuple(map(_stand_in, terms.groups.shapes))
-    return terms._replace(groups=dataclasses.replace(terms.groups, shapes=shapes))
 
 
 def on_the_cones(terms: Terms, state: Sum, weights: Array) -> Sum:

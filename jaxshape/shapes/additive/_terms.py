@@ -107,3 +107,8 @@ class Terms(NamedTuple):
         groups = Groups.of(components, rows.columns)
         columns = groups.split(rows.x.T)
         return cls(groups, columns, groups.map(prepare, columns))
+
+    def with_shapes(self, stand_in: Callable[[Shape], Shape]) -> Self:
+        """The same columns and designs, with a stand-in for each shape."""
+        shapes = tuple(map(stand_in, self.groups.shapes))
+        return self._replace(groups=dataclasses.replace(self.groups, shapes=shapes))

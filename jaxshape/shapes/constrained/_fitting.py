@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.floats import largest_size
 from jaxshape._base.scans import select, take
 from jaxshape._base.sums import total
-from jaxshape._compile.staging import minor_stage, stage
+from jaxshape._compile.staging import stage
 from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.constrained import adaptation
 from jaxshape._solvers.constrained.adaptation import Candidate, Sample
@@ -70,7 +70,7 @@ class Capacity:
     rows: int | None
 
 
-@minor_stage
+@stage
 def column_of(design: Design, weights: Array, capacity: Capacity) -> Column:
     points = Points.of(design.axis, weights, capacity.rows)
     shares = weights / total(weights)

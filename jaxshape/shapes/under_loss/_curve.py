@@ -19,7 +19,6 @@ from jaxshape._compile.staging import undivided
 from jaxshape._io.status import Status, failed, flag, worst
 from jaxshape._solvers.convex_loss.newton import ROUGH_GAP, minimise
 from jaxshape._solvers.convex_loss.threshold_bisection import Chain, minimise_on_chain
-from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape._solvers.ties import Points
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
@@ -161,7 +160,7 @@ class CurveUnderLoss(AlongL, Adaptive):
             (curve, status), values = smooth(shape, smoother, start, z - offset, L, direction)
             return Solution(curve, jnp.asarray(status, jnp.int32)), offset + values
 
-        with undivided(), is_newton_step(True):
+        with undivided():
             form = jax.eval_shape(projected, None, y, weights, y[0])[0]
             (curve, status), converged = minimise(
                 design.objective,

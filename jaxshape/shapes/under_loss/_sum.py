@@ -15,11 +15,11 @@ from jaxshape._compile.scalar import at
 from jaxshape._compile.staging import undivided
 from jaxshape._io.status import Status, flag, worst
 from jaxshape._solvers.convex_loss.newton import minimise
-from jaxshape._solvers.spline.active_set import is_newton_step
 from jaxshape.losses._loss import weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._quantile import Quantile
 from jaxshape.losses._squared import Squared
+from jaxshape.shapes._k_monotone import for_newton_steps
 from jaxshape.shapes.additive._additive import Additive, SumCurve
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, backfit
 from jaxshape.shapes.additive._direction_search import search_directions
@@ -94,6 +94,7 @@ class SumUnderLoss(VectorL, Adaptive):
     ) -> tuple[Solution, Float[Array, " n"]]:
         """The solution, and its predictor at every row."""
         terms, objective = design
+        terms = terms.with_shapes(for_newton_steps)
         pinball, tolerance = (
             isinstance(objective.loss, Quantile),
             tolerance_of(objective, rough=rough),
@@ -112,7 +113,7 @@ class SumUnderLoss(VectorL, Adaptive):
             fit = backfit(problem, L, direction, start, stop)
             return (fit, problem.mean), problem.mean + row_total(fit.values)
 
-        with undivided(), is_newton_step(True):
+        with undivided():
             first = Problem.of(terms, objective.guess(y), weights, Squared())
             (fit, mean), converged = minimise(
                 objective, y, weights, project, (first.cold(), first.mean), tolerance
