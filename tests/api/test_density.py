@@ -66,6 +66,7 @@ def test_cdf_quantiles_and_samples_are_those_of_the_pdf(rng, mixture):
         assert stats.kstest(density.sample(0, 5000), density.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_L_times_the_range_of_ten_thousand_in_float32(kernel, rng):
     x = np.sort(rng.random(200).astype(np.float32)).astype(float)
     t = np.r_[x, x + 2.0**-14]

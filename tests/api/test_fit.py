@@ -57,6 +57,7 @@ def test_keys_of_every_kind_agree(rng):
     assert js.fit(x, y).selection.loss != js.fit(x, y, key=3).selection.loss
 
 
+@pytest.mark.slow
 def test_eager_and_jitted_fits_are_the_same_pytree(rng):
     x, y = noisy_zigzag(rng, 50)
     eager, jitted = js.fit(x, y), jax.jit(js.fit)(x, y, select=js.Mean())

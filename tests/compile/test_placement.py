@@ -3,10 +3,12 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
 from jaxshape._compile.placement import host_device
 
 
+@pytest.mark.slow
 def test_small_eager_calls_on_host_data_leave_the_accelerator_out():
     root = pathlib.Path(__file__).parents[2]
     command = [sys.executable, "-m", "tests.placed"]

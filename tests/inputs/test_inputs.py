@@ -71,6 +71,7 @@ every_entry_point = pytest.mark.parametrize("call", ENTRY_POINTS.values(), ids=E
 
 
 @every_entry_point
+@pytest.mark.slow
 def test_containers_and_dtypes(call):
     expected = call(X, Y, W)
     for name, form in (SEQUENCES | (COLUMNS if call in ESTIMATORS.values() else {})).items():
@@ -80,6 +81,7 @@ def test_containers_and_dtypes(call):
 
 
 @every_entry_point
+@pytest.mark.slow
 def test_booleans(call):
     expected = call(X, 1.0 * (Y > 2), 1.0 * (W > 0))
     assert_allclose(call(X, Y > 2, pd.array(W > 0, "boolean")), expected)

@@ -37,6 +37,7 @@ def test_points_that_carry_names_are_matched_by_them():
         js.fit(TABLE.to_numpy(), Y, SUM, L=0)(row.to_dict())
 
 
+@pytest.mark.slow
 def test_values_of_L_that_carry_names_are_matched_by_them():
     for L in pd.Series({"b": 5, "a": 0}), {"b": 5, "a": 0}, pd.Series([0, 5]):
         assert js.fit(TABLE, Y, SUM, L=L).L.tolist() == [0, 5]

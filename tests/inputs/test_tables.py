@@ -112,6 +112,7 @@ def test_a_named_constraint_holds_in_the_sum_even_against_the_data(options):
 @pytest.mark.parametrize(
     "options", [{}, pytest.param({"split": js.Holdout()}, marks=pytest.mark.slow)], ids=str
 )
+@pytest.mark.slow
 def test_columns_that_L_leaves_out_are_chosen(options):
     x = pd.DataFrame(np.random.default_rng(0).random((120, 2)), columns=["age", "dose"])
     truth = np.sin(7 * x.dose)
@@ -135,6 +136,7 @@ def with_gaps(frame, y):
     )
 
 
+@pytest.mark.slow
 def test_a_missing_value_gets_an_effect_of_its_own(tmp_path):
     frame, truth, y = table()
     (gaps, y), truth = with_gaps(frame, y), with_gaps(frame, truth)[1]
@@ -211,6 +213,7 @@ def test_a_constrained_link_orients_its_index(rng):
 @pytest.mark.parametrize(
     "term", [js.Linear(), js.Monotone(), pytest.param(RISING, marks=pytest.mark.slow)], ids=repr
 )
+@pytest.mark.slow
 def test_a_column_that_varies_mostly_between_levels_keeps_its_own_effect(rng, term):
     for _ in range(6):
         site, (usual, effect) = rng.integers(0, 8, 128), rng.normal(size=(2, 8))

@@ -98,6 +98,7 @@ def test_a_compiler_that_refuses_a_wide_batch_gets_a_narrower_one(monkeypatch):
 
 @pytest.mark.parametrize("full", [FULL, ValueError(str(FULL))], ids=["runtime", "value"])
 @pytest.mark.parametrize("side_by_side", [True, False])
+@pytest.mark.slow
 def test_a_device_that_runs_out_of_memory_goes_on_with_half_the_batch(
     monkeypatch, full, side_by_side
 ):

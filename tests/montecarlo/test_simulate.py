@@ -45,6 +45,7 @@ def test_a_replication_depends_on_nothing_but_its_key_size_and_number():
     assert not np.isin(run(key=1).mse["mean"], whole).any()
 
 
+@pytest.mark.slow
 def test_an_accelerator_runs_as_many_side_by_side_as_its_memory_allows(monkeypatch):
     expected, widths, call = run().mse["mean"][1:], {}, Runner.__call__
 

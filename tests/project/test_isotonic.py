@@ -37,7 +37,9 @@ def hard_cases(rng, n):
     yield "weights over 12 decades", t + 0.1 * rng.normal(size=n), 10 ** rng.uniform(-6, 6, n)
 
 
-@pytest.mark.parametrize("n", [1, 3, 1000, pytest.param(10**6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "n", [1000, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3, 10**6))]
+)
 def test_agrees_with_scipy(kernel, precision, rng, n):
     for name, y, weights in hard_cases(rng, n):
         y, weights = y.astype(precision), weights.astype(precision)
@@ -48,6 +50,7 @@ def test_agrees_with_scipy(kernel, precision, rng, n):
 
 
 @pytest.mark.parametrize("n", [1, 9, 17, 64])
+@pytest.mark.slow
 def test_short_sequences_without_weights(precision, rng, n):
     cases = [y for _, y, _ in hard_cases(rng, n)] + [*rng.integers(0, 3, (30, n))]
     y = np.array([*cases, np.full(n, 0.1), np.sort(rng.normal(size=n))], precision)
@@ -72,6 +75,7 @@ def test_decreasing_without_weights(kernel, precision, rng, n):
     arrays(float, 24, elements=st.integers(-4, 4), fill=st.nothing()),
     arrays(float, 24, elements=st.sampled_from([0, 0, 1, 3, 1e-9, 1e3]), fill=st.nothing()),
 )
+@pytest.mark.slow
 def test_weightless_rows_take_the_value_before_them(kernel, y, weights):
     weights[13] = 1
     used = weights > 0
@@ -95,6 +99,7 @@ def test_extreme_scales_in_float32(kernel, float32, rng, scale):
     assert_allclose(np.float64(result) / scale, scipy_isotonic(y, weights), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_solve_the_bounded_problem(rng):
     y = np.linspace(-2, 2, 30) + rng.normal(size=30)
     steps = np.tril(np.ones((30, 30)))
@@ -126,6 +131,7 @@ def test_jvp_and_vjp_to_second_order(rng):
     check_grads(slope, (weights,), order=1, modes=["fwd"], **options)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_is_the_block_average(kernel):
     y = jnp.array([[1.0, 3, 2, 4], [3, 2, np.nan, 1]])
     weights = jnp.array([[1.0, 1, 3, 1], [1, 1, 0, 2]])
@@ -143,6 +149,7 @@ def test_grad_of_a_long_block_is_accurate_and_takes_linear_memory(float32):
     assert compiled.scratch_bytes(gradient, y) < 100 * n
 
 
+@pytest.mark.slow
 def test_only_the_bad_batch_member_turns_nan(kernel):
     y, weights = np.tile([2.0, 1, 3], (6, 1)), np.ones((6, 3))
     y[1, 0], y[2, 2], weights[3, 1], weights[4], weights[5, 0] = np.nan, np.inf, -1, 0, np.nan
@@ -173,6 +180,7 @@ def test_bad_input(y, options, error, message):
         isotonic(y, **options)
 
 
+@pytest.mark.slow
 def test_cpu_loops_stay_native_under_nested_vmap(precision):
     y = jax.ShapeDtypeStruct((2, 3, 10**6), precision)
     nested = jax.vmap(jax.vmap(isotonic))

@@ -22,6 +22,7 @@ CURVES = [
 
 
 @pytest.mark.parametrize("shape", CURVES, ids=repr)
+@pytest.mark.slow
 def test_a_line_is_read_as_a_line(shape):
     fit, t = js.fit(X, 2 * X, shape), np.array([10, 12.3, 20, 30])
     assert_allclose(fit.derivative(t), 2, atol=0.02)
@@ -49,6 +50,7 @@ def test_a_derivative_that_the_curve_lacks_is_refused():
         js.fit(X, X, L=0).derivative(20, order=0)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_in_the_units_of_the_data():
     fit = js.fit(X, 500 * X**2, js.KMonotone(3), L=0)
     assert_allclose(fit.derivative([11.1, 25], order=2), 1000, rtol=1e-8)
@@ -104,6 +106,7 @@ def test_a_batch_is_read_as_it_is():
     assert_allclose(fits.inverse(400), [20, 20])
 
 
+@pytest.mark.slow
 def test_bounds_hold_exactly_under_a_straight_line(float32):
     fit = js.fit(X, X / 40, js.Constrained("increasing", lower=0.1, upper=0.9))
     assert_array_equal(fit([-np.inf, -50, 99], extrapolate="linear"), np.float32([0.1, 0.1, 0.9]))

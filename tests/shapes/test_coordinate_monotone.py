@@ -151,6 +151,7 @@ def test_each_axis_gets_its_own_direction_and_L(rng):
     assert re.search(r"x\[0\] .*slope at most.*\n.*x\[1\] .*slope at least", repr(fit))
 
 
+@pytest.mark.slow
 def test_a_stated_direction_is_kept_beside_a_free_one(rng):
     x = grid(np.arange(6), np.arange(5))
     shape = js.CoordinateMonotone(direction=["decreasing", "auto"])

@@ -59,6 +59,7 @@ def test_a_known_L_agrees_with_scipy(kernel, rng, interpolation):
         assert_allclose(js.fit_path(x, y, Ls, shape, weights=weights)(points), expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_huge_L_loses_no_digit_of_y(kernel, precision):
     x, y = np.array([0, 2e-9, 3e-9, 0.5, 1]), np.array([0.3, 2.1, 0.1, -5.7, 0.9])
     fit = js.fit(x, y, js.Monotone("increasing"), L=1e9)
@@ -90,6 +91,7 @@ def test_no_L_of_a_dense_search_does_better(kernel, precision, rng, interpolatio
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
 @given(arrays(float, (2, 12), elements=st.integers(-3, 3), fill=st.nothing()))
 @parallel_is_slow
+@pytest.mark.slow
 def test_the_search_is_exact_on_small_integers(kernel, interpolation, data):
     x, y, weights = np.pad([*data, np.ones(12)], [(0, 0), (0, 108)])
     train = np.arange(120) % 3 > 0
@@ -98,6 +100,7 @@ def test_the_search_is_exact_on_small_integers(kernel, interpolation, data):
 
 
 @INTERPOLATIONS
+@pytest.mark.slow
 def test_gaps_of_many_decades_do_not_mislead_the_search(kernel, rng, interpolation):
     x, y = noisy_zigzag(rng, 120)
     x[:20], train = 10 ** -rng.uniform(20, 200, 20), rng.random(120) < 0.5
@@ -157,6 +160,7 @@ def test_candidates_in_any_order(kernel, rng, count, interpolation):
 
 @INTERPOLATIONS
 @pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_under_jit_the_path_may_begin_at_the_largest_candidate(
     monkeypatch, rng, interpolation, long
 ):
@@ -200,6 +204,7 @@ def test_cpu_loops_stay_native_at_scale(select):
 
 
 @pytest.mark.parametrize("noise", [0.3, 1e-6])
+@pytest.mark.slow
 def test_under_jit_the_reported_loss_is_that_of_the_held_out_rows(rng, noise):
     # The path itself gives that loss, unless the noise is so faint that its digits would cancel.
     x, train = rng.random(300), rng.random(300) < 0.5

@@ -42,6 +42,7 @@ def test_a_known_L_agrees_with_a_generic_solver(rng):
             assert 0 <= fit.gap < 1e-9 * y.var()
 
 
+@pytest.mark.slow
 def test_four_columns_and_a_stated_direction(rng):
     x, y, weights = rng.random((30, 4)), rng.normal(size=30), rng.random(30)
     fit = js.fit(x, y, js.MultiConvex("concave"), weights=weights, L=1)
@@ -75,6 +76,7 @@ def assert_optimal(fit, x, y, weights, L):
     assert 0 <= fit.gap < 1e-8 * y.var()
 
 
+@pytest.mark.slow
 def test_a_working_set_finds_the_solution_of_all_the_constraints(rng):
     x, y, weights = sample(rng, 120)
     spike = y + 300 * (y == y.min())

@@ -67,6 +67,7 @@ def test_samples_fitted_side_by_side_give_the_cpus_fit(rng):
 
 
 @pytest.mark.parametrize("rate", [0.4, 0.7])
+@pytest.mark.slow
 def test_a_cycle_of_few_points_is_followed_between_them(rng, rate):
     x = np.arange(1000.0)
     fit = js.fit(x, np.sin(rate * x) + 0.01 * rng.normal(size=1000), js.Auto())
@@ -91,6 +92,7 @@ def test_a_parabola_is_fitted_nearly_as_well_as_by_least_squares(rng):
     [lambda x: np.cos(9 * x), lambda x: np.tanh(15 * (x - 0.6)), lambda x: np.abs(3 * x - 1)],
     ids=["wave", "rise", "kink"],
 )
+@pytest.mark.slow
 def test_on_a_continuous_curve_it_beats_a_smoothing_spline(rng, truth):
     errors = []
     for _ in range(10):
@@ -124,6 +126,7 @@ def test_higher_orders_are_projected_only_where_the_smooth_fits_fall_short(rng):
     assert np.sum((kinked(x) - 20 * np.abs(x - 0.41)) ** 2) < 25 * 0.05**2
 
 
+@pytest.mark.slow
 def test_the_held_out_loss_of_a_smooth_fit_is_near_that_of_leaving_each_row_out(rng):
     x, shape, losses = np.linspace(0, 1, 40), js.Auto((1,)), []
     for y in np.sin(7 * x) + 0.3 * rng.normal(size=(4, 40)):
@@ -150,6 +153,7 @@ def test_a_smooth_fit_has_the_derivative_of_finite_differences(rng):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-4, 0.1])
+@pytest.mark.slow
 def test_float32_is_as_good_as_float64_at_any_noise(rng, noise):
     x = rng.random(1000)
     y = np.exp(3 * x) + noise * rng.normal(size=1000)
@@ -197,6 +201,7 @@ def test_the_variance_that_a_member_is_charged_for_is_that_of_its_fit(rng):
     assert_allclose(samples.variance(means).mean(), 1 / 50, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_several_correlated_columns_give_a_sum(rng):
     x = rng.random((250, 3))
     x[:, 1] = (x[:, 0] + x[:, 1]) / 2

@@ -153,6 +153,7 @@ def test_proportions_with_weights_are_their_trials(rng):
 
 
 @float32_is_slow
+@pytest.mark.slow
 def test_a_calibrator_is_smooth_never_falls_and_is_never_sure(rng, precision):
     scores = rng.normal(size=300)
     for y in rng.random(300) < special.expit(3 * scores), scores > 0:
@@ -178,6 +179,7 @@ SHAPES = [None, *(pytest.param(s, marks=SLOW) for s in (js.Convex(), js.Constrai
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=repr)
+@pytest.mark.slow
 def test_separated_classes_and_no_events_stop_at_half_an_event(shape, float32):
     x, least = np.arange(ROWS) / ROWS, 1 / (2 * ROWS)
     separated = js.fit(x, x > 0.5, shape, loss=js.Logistic())
@@ -189,6 +191,7 @@ def test_separated_classes_and_no_events_stop_at_half_an_event(shape, float32):
 
 @pytest.mark.parametrize("shape", SHAPES, ids=repr)
 @pytest.mark.parametrize("loss", [js.Quantile(0.5), pytest.param(js.Huber(), marks=SLOW)], ids=repr)
+@pytest.mark.slow
 def test_an_outlier_of_1e12_counts_as_a_mild_one(shape, loss, rng, float32):
     x = np.arange(ROWS) / ROWS
     y, wild = x**2 + 0.05 * rng.normal(size=ROWS), x == 0.5
@@ -199,6 +202,7 @@ def test_an_outlier_of_1e12_counts_as_a_mild_one(shape, loss, rng, float32):
     assert np.abs(js.fit(x, y, shape, loss=loss)(x) - x**2).max() < 0.5
 
 
+@pytest.mark.slow
 def test_hubers_threshold_follows_the_noise_in_any_units(rng):
     x = rng.random(2000)
     y = np.sin(20 * x) + 0.1 * rng.normal(size=2000)

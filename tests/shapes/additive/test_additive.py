@@ -75,6 +75,7 @@ def test_a_known_L_solves_the_quadratic_program(kind, rng):
 
 
 @KINDS
+@pytest.mark.slow
 def test_awkward_columns_are_fitted_to_within_the_noise(kind, rng):
     x, y, truth = awkward(kind, rng)
     fit = js.fit(x, y)
@@ -96,6 +97,7 @@ def test_a_known_L_takes_the_directions_of_least_training_loss():
         assert_allclose(weights @ (y - fit(x)) ** 2, least, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_many_directions_are_found_by_reversing_one_at_a_time(rng):
     x, signs = rng.random((ROWS, 7)), np.array([-1, 1, -1, -1, 1, 1, -1])
     fit = js.fit(x, x @ signs + 0.05 * rng.normal(size=ROWS), L=0)
@@ -208,6 +210,7 @@ def test_components_are_centred_and_add_up():
     assert_allclose(fit.components([[-np.inf] * 3, [9] * 3]), edges)
 
 
+@pytest.mark.slow
 def test_components_of_a_batch_and_at_missing_points():
     x, y, weights = draw(1)
     path = js.fit_path(x, y, [1.0, 0, 3], weights=weights)
@@ -257,6 +260,7 @@ def test_jvp_and_vjp_match_differences(kind, unique, rng):
     assert_allclose(sum(map(np.vdot, reverse, tangents)), np.vdot(cotangent, forward), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_stopping_early_warns_and_keeps_the_last_iterate(rng):
     x, y, _ = awkward("correlated", rng)
     with pytest.warns(js.ConvergenceWarning, match="iteration limit"):

@@ -168,6 +168,7 @@ def test_a_jump_stays_within_one_gap_and_the_rest_is_smooth(rng):
     assert_allclose(np.delete(steps, 29) * 59, np.delete(x[1:] + x[:-1], 29), atol=0.4)
 
 
+@pytest.mark.slow
 def test_a_staircase_of_many_steps_is_the_exact_projection(rng):
     x = np.linspace(0, 1, 256, endpoint=False)
     y = np.floor(16 * x) + 0.01 * rng.normal(size=256)
@@ -197,6 +198,7 @@ def test_the_reported_L_gives_the_default_fit_and_a_large_one_a_line(rng):
 
 
 @pytest.mark.parametrize("smooth", [True, False])
+@pytest.mark.slow
 def test_a_bound_that_all_the_data_break_is_the_fit(smooth):
     fit = js.fit(range(40), np.arange(40) ** 2, C("convex", lower=1e9, smooth=smooth))
     assert_array_equal(fit([0, 7.5, 39]), 1e9)

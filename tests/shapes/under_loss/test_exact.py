@@ -129,6 +129,7 @@ def test_an_exact_constrained_fit_has_its_bounds_on_the_scale_of_y():
     assert fit.shape == shape
 
 
+@pytest.mark.slow
 def test_of_several_best_medians_the_midpoint_is_taken(kernel, precision):
     for loss in js.Quantile(0.5), js.Huber(0.5):
         assert_allclose(js.project.isotonic([9, 7, 3, 1], loss=loss), 5, rtol=1e-5)
