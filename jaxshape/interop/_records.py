@@ -160,5 +160,6 @@ def _built(cls: type, fields: dict[str, Any]) -> Any:
         return Constrained(*fields.pop("words"), smooth=not fields.pop("exact"), **fields)
     if issubclass(cls, Loss):
         # In a batch of fits its parameters are arrays, which a user could not pass.
-        return cls.tree_unflatten((), [fields[name] for name in cls._arrays])
+        static = tuple(sorted(item for item in fields.items() if item[0] not in cls._arrays))
+        return cls.tree_unflatten(static, [fields[name] for name in cls._arrays])
     return cls(**fields)

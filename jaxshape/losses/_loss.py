@@ -18,7 +18,8 @@ class Loss(Settings, abc.ABC):
     """The cost of a prediction. Subclass it as a frozen dataclass, and write `value` in JAX.
 
     The *predictor* is the function that has the shape. The value must be convex in it, with a
-    continuous derivative. A loss is static under `jit`, so its fields must be hashable.
+    continuous derivative. A loss of your own is static under `jit`, so its fields must be
+    hashable.
 
     Attributes:
         name: What a summary calls the mean loss.

@@ -55,7 +55,7 @@ def _smoothness(shape: Shape) -> tuple[int, str]:
         return 5, "no shape offers a higher one"
     if isinstance(shape, Monotone | Constrained):
         return 1, "its curve is a broken line. Use a smooth Constrained, or KMonotone"
-    return getattr(shape, "derivatives", 1), "its curve is not that smooth"
+    return getattr(shape, "derivatives", 1), "a shape offers more only if it sets `derivatives`"
 
 
 def check_derivative(shape: Shape, columns: int, order: int) -> None:

@@ -1,6 +1,7 @@
 """Today's pickles name nothing that a later release might move."""
 
 import copy
+import dataclasses
 import io
 import pickle
 
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxshape as js
+from jaxshape.interop import _records
 from tests.interop import format1, format2, release1, release2
 
 
@@ -70,3 +72,13 @@ def test_a_pickle_of_a_later_format_says_so(monkeypatch):
         pickled = pickle.dumps(js.load(format1.FOLDER / "study.npz"))
     with pytest.raises(ValueError, match="format 99, from a newer jaxshape"):
         pickle.loads(pickled)
+
+
+def test_a_recorded_loss_keeps_its_static_fields(monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Scaled(js.Squared):
+        factor: float = 1.0
+
+    monkeypatch.setitem(_records.RECORDS, "Scaled", Scaled)
+    monkeypatch.setitem(_records._NAMES, Scaled, "Scaled")
+    assert _records.decode(_records.encode(Scaled(0.8), {}), {}).factor == 0.8

@@ -79,7 +79,7 @@ class Penalised(Procedure):
         if self.slack:
             choice = choice._replace(L=loosened(shape, 1, choice.L, self.slack))
             solution = smooth(shape, smoother, None, rows.y, choice.L, choice.direction)[0]
-        return solution, choice
+        return solution._replace(curve=restrain(solution.curve, rows.for_shape(), NEAR)), choice
 
 
 def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array | None) -> Sum:

@@ -105,7 +105,6 @@ def tuned(posed: Posed, start: Sum) -> Sum:
             with_row(state.fit.values, column, values),
             worst(state.fit.status, status),
         )
-        choice = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), choice, state.choice)
         rows = with_row((state.choice, state.freedom), column, (choice, freedom))
         return Sum(fit, state.mean, *rows), target - values
 

@@ -6,13 +6,14 @@ only its direction to choose.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxshape._base.mapping import over_directions
 from jaxshape._base.sums import total
 from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
-from jaxshape.shapes.protocols._penalised import no_choice
+from jaxshape.shapes.protocols._penalised import CANDIDATES, no_choice
 from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._term import smooth
 from jaxshape.shapes.protocols._vector_L import entries_of
@@ -30,6 +31,13 @@ def whole_fit(
     """The fit, its values at the rows, and its choice. L is `known`, unless that is NaN or None."""
 
     def typed(solution: Solution, values: Array, choice: Choice) -> Whole:
+        # The terms' choices are stacked, so each is spread over the same number of candidates.
+        if len(choice.candidates) != CANDIDATES:
+            places = np.linspace(0, len(choice.candidates) - 1, CANDIDATES).round().astype(np.int32)
+            choice = choice._replace(
+                candidates=choice.candidates[places], scores=choice.scores[places]
+            )
+        choice = jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), choice, no_choice(y[0]))
         return solution._replace(status=jnp.asarray(solution.status, jnp.int32)), values, choice
 
     def tuned() -> Whole:

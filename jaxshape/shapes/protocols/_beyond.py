@@ -30,7 +30,7 @@ def beyond(shape: Shape, curve: PyTree, x: Float[Array, "m *d"]) -> Beyond:
     if not hasattr(curve, "points"):
         raise ValueError(
             f"A fit of {type(getattr(shape, 'shape', shape)).__name__} has no edges to go on from, "
-            "so it takes only extrapolate='edge'."
+            "so it takes only extrapolate='edge'. A curve of your own needs `points`."
         )
     if hasattr(curve, "end_slopes"):
         slopes = curve.end_slopes(shape)

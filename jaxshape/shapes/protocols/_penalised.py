@@ -18,7 +18,9 @@ from jaxshape.shapes.protocols._term import Term
 class Penalised(Term, AlongL):
     """A term whose L has no units and is not negative. At zero the fit is plain least squares.
 
-    With no `L`, `split` or `select`, `fit` asks the shape for its own choice, by `tuned`.
+    With no `L`, `split` or `select`, `fit` asks the shape for its own choice, by `tuned`. The term
+    sees x and y within about [-1, 1], and fits its own constant, even in a sum. Its L is never
+    rescaled, and should not depend on the scale of the weights.
 
     Attributes:
         role_of_L: `"penalty"`, or `"none"` if L has no effect on this shape.
@@ -37,13 +39,17 @@ class Penalised(Term, AlongL):
 
     @abc.abstractmethod
     def tuned(self, smoother: PyTree, y: Array) -> tuple[Solution, Float[Array, " n"], Choice]:
-        """As `smooth`, at an L of its own choosing. The choice's loss is one for new rows."""
+        """As `smooth`, at an L of its own choosing.
+
+        The choice's loss is the weighted mean squared error to expect on new rows.
+        """
 
     def informed(self, smoother: PyTree, noise: Noise) -> PyTree:
         """The smoother, with what a likelihood or the other terms of a sum say of the noise.
 
         With it, `smooth` must keep whatever `tuned` has learnt, which its `start` holds. By
-        default it is the same smoother.
+        default it is the same smoother. It is not always called, so `smoother` should start with
+        `Noise()`.
         """
         return smoother
 

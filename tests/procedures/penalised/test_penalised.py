@@ -1,6 +1,7 @@
 """The penalised procedure, against generalised linear models, dense algebra and small tables."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,3 +145,20 @@ def test_clear_effects_on_birth_weight_are_not_shrunk_away():
     dummies = sm.add_constant(pd.get_dummies(x, drop_first=True).astype(float))
     theirs = sm.Logit(table["low"], dummies).fit(disp=False).params[list(flags)]
     assert_allclose(effects, theirs, rtol=0.2)
+
+
+@SLOW
+def test_a_term_of_ones_own_may_report_any_number_of_candidates(rng):
+    class OneCandidate(js.Categorical):
+        def tuned(self, smoother, y):
+            solution, values = self.smooth(smoother, None, y, 0.25, 1)
+            error = jnp.average((y - values) ** 2, weights=smoother.weights)
+            return (
+                solution,
+                values,
+                js.extend.Choice(0.25, 1, error, jnp.full(1, 0.25), error[None]),
+            )
+
+    fit = js.fit(np.arange(60) % 3, rng.poisson(5, 60), OneCandidate(), loss=js.Poisson())
+    assert_allclose(fit.selection.candidates, 0.25)
+    assert_allclose(fit.selection.scores, fit.selection.loss)
