@@ -55,7 +55,8 @@ class Sum(NamedTuple):
         """Before any is tuned. Several terms start from a rough fit of them all."""
         problem, x = posed.problem, terms.groups.join(terms.x)
         values = jnp.zeros_like(x) if len(x) == 1 else _rough(x, problem.y, problem.weights)
-        choice = jax.vmap(no_choice)(jnp.zeros(len(x), x.dtype))
+        form = jax.eval_shape(no_choice, problem.mean)
+        choice = jax.tree.map(lambda a: jnp.zeros((len(x), *a.shape), a.dtype), form)
         return cls(problem.cold()._replace(values=values), problem.mean, choice, 1 + choice.loss)
 
     @property
