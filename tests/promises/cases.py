@@ -24,6 +24,11 @@ def rise_with_a_jump(x):
     return np.tanh(4 * x - 2) + (x > 0.6)
 
 
+def waves_and_a_line(x):
+    """What a line missed would be overdispersion, which depends on how the rows are grouped."""
+    return waves(x[:, ::2]) + x[:, 1]
+
+
 def five_levels(x):
     return np.argsort(x) % 5 / 4
 
@@ -80,7 +85,13 @@ class Case:
 
 
 RISING = js.Constrained("increasing")
-TABLE = {"columns": 3, "design": with_a_factor, "rows": 100, "splits": False}
+TABLE = {
+    "truth": waves_and_a_line,
+    "columns": 3,
+    "design": with_a_factor,
+    "rows": 100,
+    "splits": False,
+}
 CASES = {
     "Monotone": Case(js.Monotone(), is_quick=True),
     "Convex": Case(js.Convex(), L=16.0, is_quick=True),

@@ -146,11 +146,17 @@ class UnderOtherLosses(Promises):
 
 
 class UnderALikelihood(Promises):
-    def test_like_rows_give_the_same_fit_when_they_are_grouped(self):
-        """To within what a search settles to."""
+    def test_counts_give_the_same_fit_grouped_or_dealt_among_rows(self, rng):
+        """To within what a search settles to. Copies of a row would not be independent."""
         x, y, weights = self.case.draw(3)
-        halves = (np.concatenate([a, a]) for a in (x, y, weights))
-        fits = self.case.fit(*halves), self.case.fit(x, y, 2 * weights)
+        events, trials = (np.round(a).astype(int) for a in (y * weights, weights))
+        if self.case.loss == js.Logistic():
+            first = rng.hypergeometric(events, trials - events, trials // 2)
+        else:
+            first = rng.binomial(events, 0.5)
+        halves = np.tile(weights / 2, 2)
+        dealt = np.concatenate([x, x]), np.r_[first, events - first] / halves, halves
+        fits = self.case.fit(*dealt), self.case.fit(x, y, weights)
         assert_allclose(*(fit.linear_predictor(self.case.points) for fit in fits), atol=0.02)
 
 
