@@ -20,7 +20,8 @@ from tests.reference import noisy_zigzag
 @pytest.mark.parametrize("estimator", [ShapeRegressor, ShapeClassifier])
 def test_check_estimator(estimator):
     reason = "A weighted row falls on one side of the random split; its copies may fall on both."
-    expected = {"check_sample_weight_equivalence_on_dense_data": reason}
+    splits = estimator is ShapeRegressor
+    expected = {"check_sample_weight_equivalence_on_dense_data": reason} if splits else {}
     results = check_estimator(estimator(), expected_failed_checks=expected)
     assert {result["check_name"] for result in results if result["status"] == "xfail"} == set(
         expected
