@@ -107,7 +107,7 @@ def main():
     )
     parser.add_argument("--half", choices=list(halves), help="the default is both")
     parser.add_argument("--auto", action="store_true", help="fit js.Auto() in place of the default")
-    parser.add_argument("--extrapolate", default="edge", help="as in js.predict")
+    parser.add_argument("--extrapolate", help="as in js.predict")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for title, tables in halves.items():

@@ -20,6 +20,8 @@ from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._choose import choose, fit_each
+from jaxshape.procedures.auto._auto import Auto
+from jaxshape.results._curve_reading import may_go_on
 from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
@@ -105,7 +107,10 @@ def fit_data(
     size = eager_size(shape, data, split)
     request = read_request(data, shape, size, L=L, select=select, split=split, refit=refit, key=key)
     sample = data.sample(shape.univariate, size)
-    return dataclasses.replace(choose(sample, shape, request)(sample, shape), _columns=data.columns)
+    result = choose(sample, shape, request)(sample, shape)
+    curves = isinstance(shape, Auto) or may_go_on(shape, sample.width)
+    course = "limited" if curves and leaves_L_to_us(L, select, split, bool(refit)) else "edge"
+    return dataclasses.replace(result, _columns=data.columns, _extrapolate=course)
 
 
 @on_host_if_small

@@ -21,21 +21,35 @@ from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._beyond import beyond, just_after
-from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._shape import Shape, fits_as
 
-EXTRAPOLATIONS = "edge", "linear", "nan"
+EXTRAPOLATIONS = "edge", "limited", "linear", "nan"
 # Halving [-1, 1] this often leaves less than float64 resolves, down to x of a thousandth.
 _BISECTIONS = 64
+
+
+def may_go_on(shape: Shape, columns: int) -> bool:
+    """Whether a fit's terms may go on beyond the data unasked.
+
+    A user's own curve may have limits that a line would break. A plain isotonic regression is
+    expected to stay within the range of y.
+    """
+    if isinstance(shape, Constrained) and shape.exact:
+        return False
+    kinds = Monotone, Convex, KMonotone, Constrained, Categorical, Linear
+    is_plain = fits_as(shape, Additive) or not isinstance(shape, Additive)
+    return is_plain and all(fits_as(term, *kinds) for term in terms_of(shape, columns))
 
 
 def extended(values: Array, shape: Shape, curve: PyTree, x: Array, extrapolate: str) -> Array:
     """`values`, which hold their edges, carried on beyond the data. They are a sum or terms."""
     if extrapolate == "edge":
         return values
-    outside, rise = beyond(shape, curve, x)
+    outside, linear, limited = beyond(shape, curve, x)
+    rise = linear if extrapolate == "linear" else limited
     if outside.ndim > values.ndim:
         outside, rise = outside.any(axis=0), rise.sum(axis=0)
-    return values + rise if extrapolate == "linear" else jnp.where(outside, jnp.nan, values)
+    return jnp.where(outside, jnp.nan, values) if extrapolate == "nan" else values + rise
 
 
 def _smoothness(shape: Shape) -> tuple[int, str]:

@@ -110,6 +110,8 @@ class Fit:
     # For a fit among several quantiles: all of them, and its own rank.
     _peers: "Fit | None" = None
     _rank: Int[Array, "*batch"] | None = None
+    # Its course beyond the data, unless a prediction asks for another.
+    _extrapolate: str = dataclasses.field(default="edge", metadata={"static": True})
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -135,7 +137,7 @@ class Fit:
         first = (slice(None),) * self.status.ndim + (0,)
         return jax.tree.map(lambda a: a[first], self._curves.mixture)
 
-    def components(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "... terms"]:
+    def components(self, x: Any, *, extrapolate: str | None = None) -> Float[Array, "... terms"]:
         """For `Additive`, `MultiIndex` and `Auto`: each term at new points, as in the predictor.
 
         Each has weighted mean zero over the rows that were fitted. The arguments are as in
@@ -145,7 +147,7 @@ class Fit:
         terms = at_points(components_at, self, x, Way(extrapolate))
         return jnp.moveaxis(terms, self.status.ndim, -1)
 
-    def linear_predictor(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+    def linear_predictor(self, x: Any, *, extrapolate: str | None = None) -> Float[Array, "..."]:
         """The fit on the scale on which it has its shape, such as log odds or the log of a rate.
 
         Under a loss with no link it is the prediction. The arguments are as in `predict`.
@@ -157,7 +159,7 @@ class Fit:
         return at_points(evaluate, self, x, Way(extrapolate, linked=True))
 
     def derivative(
-        self, x: Any, order: int = 1, *, extrapolate: str = "edge"
+        self, x: Any, order: int = 1, *, extrapolate: str | None = None
     ) -> Float[Array, "..."]:
         """A derivative of the fitted curve, in the units of the data; for dates, per second.
 
@@ -229,7 +231,7 @@ class Fit:
                 f"For that, fit with shape {shapes}."
             )
 
-    def __call__(self, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+    def __call__(self, x: Any, *, extrapolate: str | None = None) -> Float[Array, "..."]:
         """The same as `predict(self, x)`."""
         return at_points(evaluate, self, x, Way(extrapolate))
 
@@ -240,7 +242,7 @@ class Fit:
         return as_html(title_of(self.shape), summary_lines(self))
 
 
-def predict(fit: Fit, x: Any, *, extrapolate: str = "edge") -> Float[Array, "..."]:
+def predict(fit: Fit, x: Any, *, extrapolate: str | None = None) -> Float[Array, "..."]:
     """The fitted function at new points, on the scale of y.
 
     Args:
@@ -249,7 +251,10 @@ def predict(fit: Fit, x: Any, *, extrapolate: str = "edge") -> Float[Array, "...
             shape (..., d). A frame, a dict, or a Series that is labelled by the names of the
             columns is matched by name.
         extrapolate: Outside the data, `"edge"` holds each curve's edge value, `"linear"` goes on
-            along a straight line, and `"nan"` gives NaN.
+            along a straight line, `"limited"` goes on for 30% of the column's range and then holds,
+            and `"nan"` gives NaN. The default is `"limited"` for a built-in curve or a sum of
+            those, if it was fitted with no `L`, `select`, `split` or `refit`. Otherwise, and for
+            `Constrained(smooth=False)`, it is `"edge"`.
 
     Returns:
         Shape `(*batch, *points)`. It is NaN at a point that is, and everywhere for a failed fit.

@@ -47,15 +47,16 @@ if TYPE_CHECKING:
 class Way:
     """How to read a fit."""
 
-    extrapolate: str = "edge"
+    extrapolate: str | None = None  # None is the fit's own way
     order: int = 0
     linked: bool = False  # whether on the scale of the predictor, and not of y
 
     def __post_init__(self) -> None:
-        check_option("extrapolate", self.extrapolate, EXTRAPOLATIONS)
+        if self.extrapolate is not None:
+            check_option("extrapolate", self.extrapolate, EXTRAPOLATIONS)
 
 
-_PLAINLY = Way()
+_PLAINLY, _WITHIN = Way(), Way("edge")
 
 
 def bare(fit: "Fit") -> "Fit":
@@ -109,7 +110,7 @@ def _mean_of_members(fit: "Fit", read: Callable[..., Array], way: Way, x: Array)
     """The mean of `read(curve, x)`, in standard units. Points are on its last axis."""
 
     def member(curve: PyTree) -> Array:
-        return extended(read(curve, x), fit.shape, curve, x, way.extrapolate)
+        return extended(read(curve, x), fit.shape, curve, x, way.extrapolate or fit._extrapolate)
 
     return over_folds(member, fit._curves).mean(axis=0)
 
@@ -147,7 +148,7 @@ def _prediction(fit: "Fit", way: Way, x: Array) -> Array:
 
 def predictor_at_rows(fit: "Fit", x: Array, origin: Array) -> Array:
     """The predictor less an `origin`, which keeps its digits, at standard points."""
-    standard = _mean_of_members(fit, fit.shape.evaluate, _PLAINLY, x)
+    standard = _mean_of_members(fit, fit.shape.evaluate, _WITHIN, x)
     return fit._y_unit._replace(origin=fit._y_unit.origin - origin).restore(standard)
 
 
@@ -199,10 +200,10 @@ def inverse_at(fit: "Fit", levels: Float[Array, " k"]) -> tuple[Array, Bool[Arra
         points = jnp.sort(
             lax.stop_gradient(over_folds(lambda curve: curve.points, fit._curves)).ravel()
         )
-        curve = functools.partial(_mean_of_members, fit, fit.shape.evaluate, _PLAINLY)
+        curve = functools.partial(_mean_of_members, fit, fit.shape.evaluate, _WITHIN)
         sign, monotone = trend_of(lambda x: curve(placed(x)), points)
         x = least_reaching(
-            lambda x: sign * _prediction(fit, _PLAINLY, placed(x)),
+            lambda x: sign * _prediction(fit, _WITHIN, placed(x)),
             sign * levels,
             points[0],
             points[-1],

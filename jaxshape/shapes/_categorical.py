@@ -53,7 +53,7 @@ class FactorCurve(NamedTuple):
 
     def beyond(self, shape: "Categorical", x: Float[Array, " m"]) -> Beyond:
         seen = self.at(x, count_below(self.x, x), shape.levels == 2)[1]
-        return Beyond(~seen, jnp.zeros_like(x))
+        return Beyond(~seen, jnp.zeros_like(x), jnp.zeros_like(x))
 
 
 class _Levels(NamedTuple):

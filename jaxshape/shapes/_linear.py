@@ -30,7 +30,7 @@ class _Column(NamedTuple):
 class Linear(Penalised):
     """A straight line, by least squares. It has nothing to choose, and L has no effect on it.
 
-    Like every shape it holds its edge value beyond the data, unless `extrapolate="linear"`.
+    Like every shape it levels off beyond the data, unless `extrapolate="linear"`.
 
     >>> fit = js.fit([0, 1, 2], [1, 2, 6], js.Linear())
     >>> fit([1, 4], extrapolate="linear").round(6).tolist()

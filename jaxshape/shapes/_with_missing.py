@@ -39,10 +39,9 @@ class CurveWithMissing(NamedTuple):
         return self._replace(own=self.own.restrained(leeway)) if offered else self
 
     def beyond(self, shape: "WithMissing", x: Float[Array, " m"]) -> Beyond:
-        outside, rise = beyond(shape.shape, self.own, x)
-        return Beyond(
-            jnp.where(x == MISSING, ~self.seen, outside), jnp.where(x == MISSING, 0, rise)
-        )
+        outside, *rises = beyond(shape.shape, self.own, x)
+        rises = [jnp.where(x == MISSING, 0, rise) for rise in rises]
+        return Beyond(jnp.where(x == MISSING, ~self.seen, outside), *rises)
 
 
 class _Design(NamedTuple):

@@ -15,6 +15,9 @@ from jaxshape.shapes.protocols._shape import Shape
 
 # The last gap of a broken line says little, so its slope is taken over this share of the range.
 _OUTER_SHARE = 0.2
+# A limited course ends at this share of the range. On the development half of
+# `benchmarks/real_tables.py` the error falls up to 0.3, and rises slowly from there.
+_REACH = 0.3
 
 
 class Beyond(NamedTuple):
@@ -22,6 +25,7 @@ class Beyond(NamedTuple):
 
     outside: Bool[Array, "*terms m"]
     rise: Float[Array, "*terms m"]  # what the straight line adds to the edge value
+    limited: Float[Array, "*terms m"]  # what a more cautious line adds, which ends at `_REACH`
 
 
 def beyond(shape: Shape, curve: PyTree, x: Float[Array, "m *d"]) -> Beyond:
@@ -32,13 +36,21 @@ def beyond(shape: Shape, curve: PyTree, x: Float[Array, "m *d"]) -> Beyond:
             f"A fit of {type(getattr(shape, 'shape', shape)).__name__} has no edges to go on from, "
             "so it takes only extrapolate='edge'. A curve of your own needs `points`."
         )
+    chords = outer_chords(shape, curve)
     if hasattr(curve, "end_slopes"):
         slopes = curve.end_slopes(shape)
     else:
-        slopes = (outer_chords if shape.order == 1 else end_tangents)(shape, curve)
+        slopes = chords if shape.order == 1 else end_tangents(shape, curve)
+    # A tangent can be very steep if the last gap is small. The lesser of the two slopes is safe.
+    gentle = held_within(slopes, jnp.minimum(chords, 0), jnp.maximum(chords, 0))
     past = x - held_within(x, curve.points[0], curve.points[-1])
-    slope = jnp.where(past < 0, slopes[0], slopes[1])
-    return Beyond(past != 0, slope * jnp.where(slope == 0, 0, past))
+    reach = _REACH * (curve.points[-1] - curve.points[0])
+
+    def rise(slopes: Array, run: Array) -> Array:
+        slope = jnp.where(past < 0, slopes[0], slopes[1])
+        return slope * jnp.where(slope == 0, 0, run)
+
+    return Beyond(past != 0, rise(slopes, past), rise(gentle, held_within(past, -reach, reach)))
 
 
 def _ends(curve: PyTree) -> Float[Array, " 2"]:
