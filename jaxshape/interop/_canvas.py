@@ -1,6 +1,5 @@
 """What the plots share: figures, colours, labels and checks."""
 
-import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +9,7 @@ from jaxshape._io.reading import as_vector, read_numbers
 from jaxshape._io.status import Status, failed
 from jaxshape.inputs._columns import read_points
 from jaxshape.results._fit import Fit
-from jaxshape.shapes._categorical import Categorical
-from jaxshape.shapes.additive._additive import takes_missing, terms_of
+from jaxshape.shapes.additive._additive import takes_missing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,16 +40,6 @@ def legend(ax: "Axes", handles: list[Any], labels: list[str], **options: Any) ->
     made = ax.legend(handles, ["label"] * len(labels), frameon=False, **options)
     for text, label in zip(made.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
-
-
-def by_place(fit: Fit) -> Fit:
-    """The fit, taking points as `finite_rows` gives them: a level as its place."""
-    return dataclasses.replace(fit, _columns=fit._columns._replace(levels=None))
-
-
-def is_factor(fit: Fit, column: int) -> bool:
-    terms = terms_of(fit.shape, len(fit._columns.names))
-    return column < len(terms) and isinstance(terms[column], Categorical)
 
 
 def grid(values: np.ndarray) -> np.ndarray:

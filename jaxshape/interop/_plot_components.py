@@ -10,6 +10,7 @@ import numpy as np
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
+from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
 from jaxshape.results._words import predictor_title
 
@@ -34,7 +35,7 @@ def components(fit: Fit, x: Any, y: Any = None, ax: Any = None) -> np.ndarray:
     """
     canvas.check_single(fit, Fit, "fit")
     points, values = canvas.finite_rows(fit, x, y)
-    placed = canvas.by_place(fit)
+    placed = by_place(fit)
     terms = np.asarray(placed.components(points), np.float64)
     count = terms.shape[1]
     indexed = hasattr(fit, "index")
@@ -52,7 +53,7 @@ def components(fit: Fit, x: Any, y: Any = None, ax: Any = None) -> np.ndarray:
             if indexed
             else Axis.of(panel.xaxis, fit._columns, j, own)
         )
-        if canvas.is_factor(fit, j):
+        if is_factor(fit, j):
             draw_factor(panel, axis, effects, residuals)
         else:
             _draw_curve(panel, axis, placed, points[known], j, effects, residuals)

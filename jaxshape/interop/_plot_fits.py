@@ -10,6 +10,7 @@ from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
 from jaxshape.results._density import Density
+from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
 from jaxshape.results._words import bounded, bounds, entry_titles
 
@@ -50,11 +51,11 @@ def fit(
     ax = canvas.axes(ax)
     known = ~np.isnan(points[:, 0])
     if not known.all():
-        draw_missing(ax, float(canvas.by_place(fit)(np.nan)))
+        draw_missing(ax, float(by_place(fit)(np.nan)))
         points, values = points[known], None if values is None else values[known]
     across = Axis.of(ax.xaxis, fit._columns, 0, points[:, 0])
     canvas.label(ax.yaxis, fit._columns.response or "y")
-    if canvas.is_factor(fit, 0):
+    if is_factor(fit, 0):
         if band is not None:
             ax.vlines(
                 np.searchsorted(np.unique(across.data), band[0]),
@@ -66,7 +67,7 @@ def fit(
         draw_factor(
             ax,
             across,
-            np.asarray(canvas.by_place(fit)(points[:, 0])),
+            np.asarray(by_place(fit)(points[:, 0])),
             values,
             by_effect=band is None,
         )
@@ -78,7 +79,7 @@ def fit(
         inside, edge = (canvas.ORANGE, 0.4), canvas.ORANGE
         ax.fill_between(across.shown(at), lower, upper, facecolor=inside, edgecolor=edge, lw=0.8)
     grid = canvas.grid(points[:, 0])
-    ax.plot(across.shown(grid), np.asarray(canvas.by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
+    ax.plot(across.shown(grid), np.asarray(by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
     across.finish()
     return ax
 
@@ -103,13 +104,13 @@ def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes"
     canvas.check_single(fit, Fit, "fit")
     if len(fit._columns.names) != 2:
         raise ValueError(f"A surface needs a fit of two columns, not {len(fit._columns.names)}.")
-    if canvas.is_factor(fit, 0) or canvas.is_factor(fit, 1):
+    if is_factor(fit, 0) or is_factor(fit, 1):
         raise ValueError("A factor's levels do not make a surface. Use js.plot.components.")
     points, values = canvas.finite_rows(fit, x, y)
     known = ~np.isnan(points).any(axis=1)
     points, values = points[known], None if values is None else values[known]
     sides = [np.linspace(column.min(), column.max(), _SURFACE_POINTS) for column in points.T]
-    heights = np.asarray(canvas.by_place(fit)(np.stack(np.meshgrid(*sides), axis=-1)))
+    heights = np.asarray(by_place(fit)(np.stack(np.meshgrid(*sides), axis=-1)))
     ax = canvas.axes(ax)
     axes = [Axis.of(a, fit._columns, j, points[:, j]) for j, a in enumerate((ax.xaxis, ax.yaxis))]
     filled = ax.contourf(*map(Axis.shown, axes, sides), heights, levels=14, cmap="viridis")
@@ -159,7 +160,7 @@ def selection(fit: Fit | Density, ax: "Axes | None" = None) -> "Axes":
     canvas.label(
         ax.xaxis, "L" + " (per second)" * bool({"date", "duration"} & set(fit._columns.kinds))
     )
-    canvas.label(ax.yaxis, "held-out score (lower is better)")
+    canvas.label(ax.yaxis, "score (lower is better)")
     titles = entry_titles(fit)
     labels = [
         f"{title}: " * (len(titles) > 1) + text

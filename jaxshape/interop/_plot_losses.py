@@ -11,6 +11,7 @@ from jaxshape.interop._axis import Axis
 from jaxshape.losses._checking import check_domain
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._quantile import Quantile
+from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def quantiles(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axe
         raise TypeError("fit must be one batch of curves, from js.fit_quantiles.")
     first = jax.tree.map(lambda a: a[0], fit)
     canvas.check_single(first, Fit, "fit")
-    if len(fit._columns.names) > 1 or canvas.is_factor(fit, 0):
+    if len(fit._columns.names) > 1 or is_factor(fit, 0):
         raise ValueError("A fan needs curves of one column of numbers or dates.")
     points, values = canvas.finite_rows(fit, x, y)
     known, ax = ~np.isnan(points[:, 0]), canvas.axes(ax)
@@ -42,7 +43,7 @@ def quantiles(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axe
     grid, order = canvas.grid(across.data), np.argsort(-np.asarray(fit.loss.level))
     levels, curves = (
         np.asarray(fit.loss.level)[order],
-        np.asarray(canvas.by_place(fit)(grid))[order],
+        np.asarray(by_place(fit)(grid))[order],
     )
     for upper, lower in zip(curves[: len(curves) // 2], curves[::-1], strict=False):
         ax.fill_between(across.shown(grid), lower, upper, color=canvas.SKY, alpha=0.2, lw=0)
@@ -74,7 +75,7 @@ def reliability(fit: Fit, x: Any, y: Any, ax: "Axes | None" = None, *, bins: int
     if values is None:
         raise TypeError("A reliability diagram needs the outcomes, y.")
     check_domain(fit.loss, values, None)
-    predicted = np.asarray(canvas.by_place(fit)(points), np.float64).ravel()
+    predicted = np.asarray(by_place(fit)(points), np.float64).ravel()
     # Equal predictions share a group.
     edges = np.quantile(predicted, np.arange(1, bins) / bins)
     group = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]

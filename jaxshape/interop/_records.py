@@ -23,7 +23,7 @@ from jaxshape.losses._squared import Squared
 from jaxshape.montecarlo._study import Study
 from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
 from jaxshape.results._density import Density
-from jaxshape.results._fit import Fit, Selection
+from jaxshape.results._fit import Fit, Goodness, Selection
 from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
 from jaxshape.shapes._k_monotone import Convex, KMonotone
@@ -56,6 +56,7 @@ RECORDS: dict[str, type] = {
     "Exponentials": Exponentials,
     "FactorCurve": FactorCurve,
     "Fit": Fit,
+    "Goodness": Goodness,
     "Huber": Huber,
     "IndexCurve": IndexCurve,
     "IndexMap": IndexMap,

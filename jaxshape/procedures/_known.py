@@ -10,6 +10,7 @@ from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
 from jaxshape.procedures._assembly import alone, assemble, under_loss
+from jaxshape.procedures._goodness import with_goodness
 from jaxshape.procedures._procedure import Procedure, procedure
 from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.results._fit import Fit
@@ -48,7 +49,8 @@ def _at_each(rows: Standard, shape: Shape, Ls: Array) -> Fit:
 
 
 def _known(how: Known, sample: Sample, shape: Shape) -> Fit:
-    return how.fit(standardised(sample, shape), shape)
+    rows = standardised(sample, shape)
+    return with_goodness(how.fit(rows, shape), rows, sample.mass)
 
 
 def _path(sample: Sample, shape: Shape, Ls: Array) -> Fit:

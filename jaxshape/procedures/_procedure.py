@@ -9,6 +9,7 @@ import jax
 from jaxshape._compile.dispatch import looped_on_cpu
 from jaxshape._compile.staging import in_stages
 from jaxshape.inputs._data import Sample
+from jaxshape.procedures._goodness import with_goodness
 from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.protocols._shape import Shape
@@ -42,7 +43,8 @@ def procedure(cls: type[T]) -> type[T]:
 
 
 def _fit(how: Procedure, sample: Sample, shape: Shape) -> Fit:
-    return how.fit(standardised(sample, shape), shape)
+    rows = standardised(sample, shape)
+    return with_goodness(how.fit(rows, shape), rows, sample.mass)
 
 
 _run = in_stages(_fit, looped_on_cpu)

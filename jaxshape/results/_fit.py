@@ -1,7 +1,7 @@
 """A fit: the pytree that `fit` returns, and what can be asked of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxshape.losses._log_likelihood import NegativeLogLikelihood
 from jaxshape.losses._loss import Loss, rescaled
 from jaxshape.losses._squared import Squared
 from jaxshape.results._curve_reading import check_derivative
+from jaxshape.results._effects import effects_of, factor_named
 from jaxshape.results._prediction import (
     Way,
     at_points,
@@ -72,6 +73,16 @@ class Selection:
     scores: Float[Array, "*batch J"]
 
 
+class Goodness(NamedTuple):
+    """How well a fit follows the rows that it was given. What they cannot tell is NaN."""
+
+    explained: Float[Array, "*batch"]  # the share of the deviance of a constant
+    # The root of Pearson's dispersion, which under squared error is the residuals' deviation.
+    noise: Float[Array, "*batch"]
+    spans: Float[Array, "*batch terms"]  # each term's range, on the predictor's scale
+    signals: Float[Array, "*batch terms"]  # each term's sum of squares, over the dispersion
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -112,6 +123,9 @@ class Fit:
     _rank: Int[Array, "*batch"] | None = None
     # Its course beyond the data, unless a prediction asks for another.
     _extrapolate: str = dataclasses.field(default="edge", metadata={"static": True})
+    _goodness: Goodness | None = None
+    # Each term's effective number of coefficients, less its constant, if the procedure knows it.
+    _freedom: Float[Array, "*batch terms"] | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -146,6 +160,21 @@ class Fit:
         self._require("components", _SUMS)
         terms = at_points(components_at, self, x, Way(extrapolate))
         return jnp.moveaxis(terms, self.status.ndim, -1)
+
+    def effects(self, name: Any = 0) -> dict[Any, Float[Array, "*batch"]]:
+        """A factor's effects by level name, on the predictor's scale.
+
+        As in `components`, their weighted mean over the fitted rows is zero. The difference of two
+        is a coefficient of a linear model, such as the logarithm of an odds ratio.
+
+        Args:
+            name: The factor's column. If x had no names, it is the column's position.
+
+        >>> fit = js.fit({"site": ["a", "a", "b", "b"]}, [1, 3, 6, 8], L=0)
+        >>> {level: float(effect) for level, effect in fit.effects("site").items()}
+        {'a': -2.5, 'b': 2.5}
+        """
+        return effects_of(self, factor_named(self, name))
 
     def linear_predictor(self, x: Any, *, extrapolate: str | None = None) -> Float[Array, "..."]:
         """The fit on the scale on which it has its shape, such as log odds or the log of a rate.

@@ -61,7 +61,8 @@ _PLAINLY, _WITHIN = Way(), Way("edge")
 
 def bare(fit: "Fit") -> "Fit":
     """Nothing that only describes the fit may cause a compilation."""
-    return dataclasses.replace(fit, L=None, direction=None, selection=None, _columns=None)  # type: ignore[arg-type]
+    described: Any = dict.fromkeys(["L", "direction", "selection", "_goodness", "_freedom"])
+    return dataclasses.replace(fit, _columns=None, **described)  # type: ignore[arg-type]
 
 
 @on_host_if_small

@@ -9,12 +9,14 @@ import numpy as np
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.status import Status, failed, message_in
 from jaxshape.inputs._columns import Columns
+from jaxshape.losses._loss import Likelihood
 from jaxshape.losses._squared import Squared
-from jaxshape.results._words import SCALES, bounded, bounds, entry_titles
+from jaxshape.results._term_lines import term_lines
+from jaxshape.results._words import SCALES, entry_titles, unit_of
+from jaxshape.shapes._log_lipschitz import LogLipschitz
 from jaxshape.shapes.additive._additive import Additive
-from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
-from jaxshape.shapes.protocols._vector_L import VectorL, entries_of
+from jaxshape.shapes.protocols._vector_L import entries_of
 
 if TYPE_CHECKING:
     from jaxshape.results._fit import Fit
@@ -44,14 +46,11 @@ def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
     lines.append(("rows", show(fit._rows, "d")))
     lines += _loss_lines(fit, show)
     whole = not batched and not failed(status)
-    if hasattr(fit._curves, "mixture"):
-        lines += _mixture_lines(fit) if whole else []
-    else:
-        lines += _curve_lines(fit) if whole and not isinstance(fit.shape, SelfTuning) else []
-        if any(entry.role != "none" for entry in entries_of(fit.shape, len(fit._columns.names))):
-            lines.append(("L", show(fit.L, ".4g") + (" (given)" if fit.selection is None else "")))
+    lines += term_lines(fit) if whole else []
+    lines += _L_lines(fit, show)
+    lines += _goodness_lines(fit, show)
     if fit.selection is not None:
-        lines.append((f"held-out {fit._loss.name}", show(fit.selection.loss, ".4g")))
+        lines.append((fit._loss.name, f"{show(fit.selection.loss, '.4g')} on new rows, estimated"))
     if whole and hasattr(fit._curves, "summary_lines"):
         lines += jax.tree.map(lambda a: np.asarray(a)[0], fit._curves).summary_lines()
     return [*lines, ("status", describe_status(status, fit._y_unit.origin.dtype))]
@@ -68,29 +67,33 @@ def _loss_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
     return [("loss", text + f", so the shape is that of the {scale}" * bool(scale))]
 
 
-def _curve_lines(fit: "Fit") -> list[tuple[str, str]]:
-    """A line for each entry of L. Semicolons part the folds of a mean of fits."""
-    texts = ["; ".join(folds) for folds in zip(*bounds(fit), strict=True)]
-    labels = entry_titles(fit) if isinstance(fit.shape, VectorL) else ["curve"]
-    prefix = "a mean of fits: " * (fit.L.size > len(texts))
-    return [(label, prefix + text) for label, text in zip(labels, texts, strict=True)]
+def _L_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
+    """Each entry that has an effect, in the units of the line that describes its term."""
+    if hasattr(fit._curves, "mixture"):
+        return []
+    entries = entries_of(fit.shape, len(fit._columns.names))
+    Ls, texts = np.asarray(fit.L, np.float64).reshape(-1, len(entries)), []
+    for entry, title, L in zip(entries, entry_titles(fit), Ls.T, strict=True):
+        order = 1 if isinstance(fit.shape, LogLipschitz) else entry.order
+        scale, unit = unit_of(fit, entry.column, order) if order else (1, "")
+        if entry.role != "none":
+            texts.append(f"{title} " * (len(entries) > 1) + show(L * scale, ".4g") + unit)
+    return [("L", "; ".join(texts) + " (given)" * (fit.selection is None))] if texts else []
 
 
-def _mixture_lines(fit: "Fit") -> list[tuple[str, str]]:
-    """For each column, the weight of the fits of each order and direction."""
-
-    def families(order: np.ndarray, direction: np.ndarray, _: object, weight: np.ndarray) -> str:
-        shares = {
-            bounded(k, sign): weight[(order == k) & (direction == sign)].sum()
-            for k in np.unique(order)
-            for sign in (1, -1)
-        }
-        ranked = sorted(shares.items(), key=lambda item: -item[1])
-        return ", ".join(f"{share:.0%} {name}" for name, share in ranked if share >= 0.005)
-
-    texts = [families(*own) for own in zip(*map(np.atleast_2d, fit.mixture), strict=True)]
-    titles = ["curve"] if len(texts) == 1 else map(fit._columns.title, range(len(texts)))
-    return [(title, f"a mean of fits: {text}") for title, text in zip(titles, texts, strict=True)]
+def _goodness_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
+    if fit._goodness is None:
+        return []
+    explained, noise = (np.asarray(a, np.float64) for a in fit._goodness[:2])
+    basis = ", with no allowance for the fitting"
+    if fit._freedom is not None:
+        spare = np.asarray(fit._rows) - 1 - np.sum(np.asarray(fit._freedom, np.float64), axis=-1)
+        basis = f" on {show(spare.round(1), '.10g')} degrees of freedom"
+    lines = [("residual SD", noise, show(noise, ".4g") + basis)]
+    if isinstance(fit.loss, Likelihood):
+        lines = [("dispersion", noise, show(noise**2, ".3g") + basis)]
+    lines.append(("deviance", explained, f"{show(explained.round(3), '.1%')} explained"))
+    return [(label, text) for label, values, text in lines if not np.isnan(values).all()]
 
 
 def _named_columns(columns: Columns) -> list[tuple[str, str]]:

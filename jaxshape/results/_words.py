@@ -28,6 +28,7 @@ _PLAINLY = {
 }
 _DAY = 86400
 SCALES = {Logistic: "log odds", Poisson: "log rate"}
+RATIOS = {Logistic: "odds ratio", Poisson: "rate ratio"}
 
 
 def bounded(order: int, direction: int) -> str:
@@ -70,9 +71,8 @@ def _stated(fit: "Fit", term: Shape, entry: Entry) -> str:
     if isinstance(term, Constrained):
         limits = zip(("at least", "at most"), (term.lower, term.upper), strict=True)
         words = [_PLAINLY.get(word, word) for word in term.words]
-        return ", ".join(
-            words + [f"{text} {value:g}" for text, value in limits if value is not None]
-        )
+        words += [f"{text} {value:g}" for text, value in limits if value is not None]
+        return f"{', '.join(words)} (imposed)"
     if isinstance(term, Categorical):
         count = len(fit._columns.levels_of(entry.column or 0) or ()) or term.levels
         return "a factor" + f" of {count or 0:,} level{'s' * (count != 1)}" * bool(count)
@@ -82,19 +82,16 @@ def _stated(fit: "Fit", term: Shape, entry: Entry) -> str:
 
 
 def _bound(fit: "Fit", entry: Entry, L: float, sign: int) -> str:
+    """A bound that was chosen describes the fitted curve alone, and is no claim about the truth."""
     order = 1 if isinstance(fit.shape, LogLipschitz) else entry.order
     if order not in range(1, 1 + len(_DERIVATIVES)) or entry.direction_names not in _KNOWN_NAMES:
         return f"direction {entry.direction_names[sign < 0]}"
     assert order is not None
-    scale, unit = _unit(fit, entry, order)
+    scale, unit = unit_of(fit, entry.column, order)
     limit = f"{_DERIVATIVES[order - 1]} at {'least' if sign > 0 else 'most'} "
     limit += f"{-sign * L * scale + 0.0:.4g}{unit}"
     if isinstance(fit.shape, LogLipschitz):
         return f"its logarithm has {limit}"
-    if order == 1 and L > 0:
-        return f"{limit}, so it may {'fall' if sign > 0 else 'rise'}"
-    if order == 1:
-        return f"never {'falls' if sign > 0 else 'rises'}: {limit}"
     if (
         order == 2
         and entry.column is None
@@ -102,17 +99,23 @@ def _bound(fit: "Fit", entry: Entry, L: float, sign: int) -> str:
         and not hasattr(fit, "index")
     ):
         limit += " along every line"
+    if fit.selection is not None:
+        return f"fitted {limit}"
+    if order == 1 and L > 0:
+        return f"{limit}, so it may {'fall' if sign > 0 else 'rise'}"
+    if order == 1:
+        return f"never {'falls' if sign > 0 else 'rises'}: {limit}"
     return f"{'convex' if sign > 0 else 'concave'}: {limit}" if order == 2 and L <= 0 else limit
 
 
-def _unit(fit: "Fit", entry: Entry, order: int) -> tuple[float, str]:
+def unit_of(fit: "Fit", column: int | None, order: int) -> tuple[float, str]:
     """Time is counted in days, unless the data span only a few."""
     kinds = fit._columns.kinds
-    if entry.column is None and len(kinds) > 1:
+    if column is None and len(kinds) > 1:
         return 1, ""
-    column = entry.column or 0
+    column = column or 0
     if kinds[column] not in ("date", "duration"):
         return 1, ""
-    days = 2.0 ** float(np.ravel(fit._x_unit.exponent)[column]) > 4 * _DAY
+    days = 2.0 ** float(np.asarray(fit._x_unit.exponent).flat[column]) > 4 * _DAY
     power = f"^{order}" if order > 1 else ""
     return (float(_DAY) ** order, f" per day{power}") if days else (1, f" per second{power}")

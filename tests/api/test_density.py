@@ -120,7 +120,7 @@ def test_batches_void_only_their_bad_members(rng):
     ]
     assert_array_equal(np.isnan(densities.sample(0, 3)).all(axis=1), [False, False, True, True])
     compiled.assert_lowers_for_accelerators(lambda *rows: batched(*rows).quantile(0.5), x, weights)
-    assert "held-out NLL" in repr(densities)
+    assert "on new rows, estimated" in repr(densities).partition("NLL")[2]
 
 
 @pytest.mark.slow

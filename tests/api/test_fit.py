@@ -107,7 +107,7 @@ def test_summaries():
     x = np.linspace(0, 1, 50)
     text = repr(js.fit(x, 5 * abs(x - 0.5)))
     assert "rows          50" in text
-    assert "held-out MSE" in text
+    assert "on new rows, estimated" in text.partition("MSE")[2]
     path = js.fit_path([0, 1], [0, 2], [0, 1, 2], UP)
     assert "0 to 2 (given)" in repr(path)
     assert "3 OK" in repr(path)

@@ -43,7 +43,7 @@ class UnderEveryLoss(Promises):
         assert_array_equal(
             js.predict(fit, self.case.points), self.case.fit(*self.case.draw(0))(self.case.points)
         )
-        assert len(repr(fit).splitlines()) < 10 + (self.case.loss != js.Squared())
+        assert len(repr(fit).splitlines()) < 20
         with pytest.raises(dataclasses.FrozenInstanceError):
             fit.L = 0
 

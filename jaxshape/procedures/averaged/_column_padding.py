@@ -45,5 +45,6 @@ def _trimmed(padded: Fit, columns: int) -> Fit:
         direction=real(padded.direction, -1),
         selection=Selection(selection.loss, *real((selection.candidates, selection.scores), -2)),
         _curves=curves._replace(means=real(curves.means, 1), curves=real(curves.curves, 1)),
+        _goodness=jax.tree.map(lambda a: real(a, 0) if a.ndim else a, padded._goodness),
         _x_unit=real(padded._x_unit, 0),
     )

@@ -56,9 +56,10 @@ class Penalised(Procedure):
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
 
-        def result(solution: Solution, choice: Choice) -> Fit:
+        def result(solution: Solution, choice: Choice, freedom: Array) -> Fit:
             squared = rows._replace(loss=Squared())
-            return with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
+            fit = with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
+            return dataclasses.replace(fit, _freedom=lax.stop_gradient(freedom))
 
         if isinstance(rows.loss, Objective):
             state, last = _under_loss(rows, shape, terms.with_shapes(stand_in_for), known)
@@ -71,7 +72,7 @@ class Penalised(Procedure):
             return result(*_summed(rows, shape, state, error))
         return result(*self._alone(rows, shape, terms))
 
-    def _alone(self, rows: Standard, shape: Any, terms: Terms) -> tuple[Solution, Choice]:
+    def _alone(self, rows: Standard, shape: Any, terms: Terms) -> tuple[Solution, Choice, Array]:
         """One term under squared error needs no rounds."""
         design = jax.tree.map(lambda a: a[0], terms.designs[0])
         smoother = smoother_of(shape, design, rows.x, rows.weights, None)
@@ -79,7 +80,9 @@ class Penalised(Procedure):
         if self.slack:
             choice = choice._replace(L=loosened(shape, 1, choice.L, self.slack))
             solution = smooth(shape, smoother, None, rows.y, choice.L, choice.direction)[0]
-        return solution._replace(curve=restrain(solution.curve, rows.for_shape(), NEAR)), choice
+        freedom = jnp.full(1, shape.freedom(smoother, solution.curve, choice.L) - 1, rows.y.dtype)
+        curve = restrain(solution.curve, rows.for_shape(), NEAR)
+        return solution._replace(curve=curve), choice, freedom
 
 
 def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array | None) -> Sum:
@@ -136,7 +139,9 @@ def _once_if(condition: Array, change: Callable[[Sum], Sum], state: Sum) -> Sum:
     )
 
 
-def _summed(rows: Standard, shape: Shape, state: Sum, error: Array) -> tuple[Solution, Choice]:
+def _summed(
+    rows: Standard, shape: Shape, state: Sum, error: Array
+) -> tuple[Solution, Choice, Array]:
     """Each term's scores are moved, so that its own choice has the error of the whole."""
     (curves, values, status), choice = state.fit, state.choice
     scores = choice.scores + (error - choice.loss[:, None])
@@ -147,4 +152,4 @@ def _summed(rows: Standard, shape: Shape, state: Sum, error: Array) -> tuple[Sol
     else:
         curve, choice = jax.tree.map(lambda a: a[0] if a.ndim else a, (curves[0], choice))
     reach = dataclasses.replace(rows.for_shape(), y=state.predictor)
-    return Solution(restrain(curve, reach, NEAR), status), choice
+    return Solution(restrain(curve, reach, NEAR), status), choice, state.freedom

@@ -1,0 +1,91 @@
+"""How well a finished fit follows its own rows. That takes one prediction at each of them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxshape._base.floats import divide, times_two_to
+from jaxshape._base.mapping import over_folds
+from jaxshape._base.sums import row_total, total
+from jaxshape._compile.staging import minor_stage
+from jaxshape._compile.tracing import Numbers
+from jaxshape._io.status import failed
+from jaxshape.losses._loss import Likelihood, weighted_losses
+from jaxshape.losses._objective import Objective
+from jaxshape.losses._squared import Squared
+from jaxshape.procedures._standard import Standard
+from jaxshape.results._fit import Fit, Goodness
+from jaxshape.results._prediction import bare
+from jaxshape.shapes._linear import Linear
+from jaxshape.shapes.additive._additive import terms_of
+
+
+def with_goodness(fit: Fit, rows: Standard, mass: Numbers | None) -> Fit:
+    """The fit with its `Goodness`, if its loss has a deviance. `mass` is as in `Sample`.
+
+    A projection at a given L is left as it is, since this would take a good share of its time.
+    """
+    if not isinstance(fit._loss, Squared | Likelihood):
+        return fit
+    if fit.selection is None:
+        terms = terms_of(fit.shape, rows.x[0].size)
+        if not all(isinstance(term, Linear) for term in terms):
+            return fit
+        fit = dataclasses.replace(fit, _freedom=jnp.ones(len(terms), rows.y.dtype))
+    goodness = _measured(*lax.stop_gradient((bare(fit), fit._freedom, rows, mass)))
+    return dataclasses.replace(fit, _goodness=goodness)
+
+
+def _terms_at_rows(fit: Fit, rows: Standard) -> tuple[Float[Array, "terms n"], Float[Array, " n"]]:
+    """The terms and the predictor, in the units of the rows. Any other curve is one term."""
+    shift, power = fit._y_unit.origin - rows.y_unit.origin, rows.y_unit.exponent
+    if hasattr(fit._curves, "components"):
+        terms = over_folds(lambda curve: curve.components(fit.shape, rows.x), fit._curves)
+        constant = fit._curves.intercept.mean()
+    else:
+        terms = over_folds(lambda curve: fit.shape.evaluate(curve, rows.x)[None], fit._curves)
+        constant = jnp.zeros_like(shift)
+    terms, constant = (
+        times_two_to(a, fit._y_unit.exponent - power) for a in (terms.mean(axis=0), constant)
+    )
+    return terms, times_two_to(shift, -power) + constant + row_total(terms)
+
+
+@minor_stage
+def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | None) -> Goodness:
+    (terms, predictor), y, loss = _terms_at_rows(fit, rows), rows.y, fit._loss
+    shares, count = rows.weights / total(rows.weights), rows.count.astype(y.dtype)
+    constant, perfect = loss.link(total(shares * y)), jnp.zeros((), y.dtype)
+    if isinstance(rows.loss, Objective):
+        predictor, constant = (jnp.clip(a, *rows.loss.limits) for a in (predictor, constant))
+        own = loss.link(y)
+        # At an end of its domain, y is fitted perfectly by an infinite predictor.
+        perfect = total(weighted_losses(loss, y, own, shares * jnp.isfinite(own)))
+    fitted, null = (
+        total(weighted_losses(loss, y, a, shares)) - perfect for a in (predictor, constant)
+    )
+
+    # Under squared error only the ratios of the weights count, so their mean is taken to be one.
+    slope, curvature = predictor - y, jnp.ones_like(y)
+    if mass is not None:
+        slope, curvature = loss.derivatives(y, predictor)
+    weights = shares * (count if mass is None else mass)
+    spare = count - (0 if freedom is None else 1 + freedom.sum())
+    dispersion = total(weights * divide(slope**2, curvature)) / jnp.where(spare > 0, spare, jnp.nan)
+    if mass is not None:
+        # A row that holds one kind of outcome says nothing of how its trials vary.
+        dispersion = jnp.where(jnp.isfinite(loss.domain[1]) & (perfect == 0), jnp.nan, dispersion)
+
+    information = weights * curvature
+    means = jax.vmap(total)(information * terms) / total(information)
+    squares = jax.vmap(total)(information * (terms - means[:, None]) ** 2)
+    goodness = Goodness(
+        explained=1 - fitted / jnp.where(null > 0, null, jnp.nan),
+        noise=times_two_to(jnp.sqrt(dispersion), rows.y_unit.exponent),
+        spans=times_two_to(jnp.ptp(terms, axis=1), rows.y_unit.exponent),
+        signals=divide(squares, dispersion if mass is None else jnp.fmax(dispersion, 1)),
+    )
+    return jax.tree.map(lambda a: jnp.where(failed(fit.status), jnp.nan, a), goodness)
