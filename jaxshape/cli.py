@@ -306,9 +306,7 @@ def _simulate(options: argparse.Namespace) -> None:
         shape = options.shape or Monotone()
         shape = Additive(shape) if scenario.dim and shape.univariate else shape
         name = type(shape).__name__
-        # A checkpoint records these arguments, and one of format 1 names no loss.
-        named: Any = {} if loss == Squared() else {"loss": loss}
-        estimator = functools.partial(fit, shape=shape, select=options.select, **named)
+        estimator = functools.partial(fit, shape=shape, select=options.select, loss=loss)
     study = simulate(
         scenario,
         {name: estimator},

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
+from jaxshape._compile.dispatch import parallel_kernels
 from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
 from jaxshape._io.warning import warn
 from jaxshape.montecarlo._replicate import Records
@@ -22,6 +24,7 @@ class Chunk(NamedTuple):
     n: int
     start: int
     records: Records
+    programs: dict[str, str]  # as in `Job.programs`; earlier releases recorded none
 
     @property
     def stop(self) -> int:
@@ -52,7 +55,7 @@ def read_chunks(folder: Path) -> Iterator[tuple[dict[str, Any], Chunk]]:
             continue
         if header.get("kind") != _KIND:
             raise ValueError(f"{path} is not part of a checkpoint. Use another folder.")
-        yield header, Chunk(header["n"], header["start"], records)
+        yield header, Chunk(header["n"], header["start"], records, header.get("programs", {}))
 
 
 class Checkpoint:
@@ -62,13 +65,18 @@ class Checkpoint:
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"checkpoint {folder} cannot be written. Use another folder.")
-        self.folder, self._settings = folder, settings
+        self.folder, self._settings, self._written = folder, settings, settings
+        # All that a function's trace depends on, besides the function.
+        tracer = _code_digest(), np.__version__, jax.default_backend(), parallel_kernels.value
+        self._code = " ".join(map(str, tracer))
 
     def chunks(self) -> Iterator[tuple[Chunk, bool]]:
-        """Each saved chunk, and whether today's code wrote it. Raises if its settings differ."""
+        """Each saved chunk, and whether it was traced as today. Raises if its settings differ."""
         for header, chunk in read_chunks(self.folder):
             self._check(header["settings"])
-            yield chunk, header.get("code") == _code_digest()
+            # Earlier releases recorded more, and all of a folder's chunks must agree.
+            self._written = header["settings"]
+            yield chunk, header.get("code") == self._code
 
     @contextlib.contextmanager
     def writer(self) -> Iterator[Callable[[Chunk], None]]:
@@ -93,8 +101,8 @@ class Checkpoint:
                 finish()
 
     def _save(self, chunk: Chunk) -> None:
-        header = {"kind": _KIND, "settings": self._settings, "n": chunk.n, "start": chunk.start}
-        header["code"] = _code_digest()
+        header = {"kind": _KIND, "settings": self._written, "n": chunk.n, "start": chunk.start}
+        header |= {"code": self._code, "programs": chunk.programs}
         path = self.folder / f"n{chunk.n}-r{chunk.start:010}.npz"
         try:
             write_archive(path, header, chunk.records)
@@ -110,7 +118,6 @@ class Checkpoint:
         )
 
     def _check(self, saved: dict[str, str]) -> None:
-        for path in self._settings | saved:
-            was, now = (settings.get(path, "unset") for settings in (saved, self._settings))
-            if was != now:
-                raise self.refusal(f"{path} was {was}, and is now {now}")
+        for name, now in self._settings.items():
+            if saved.get(name) != now:
+                raise self.refusal(f"{name} was {saved.get(name)}, and is now {now}")

@@ -42,6 +42,11 @@ class OnHost:
                 f"(x, y), not {self.estimator!r}."
             )
 
+    def _settings(self) -> dict[str, Any]:
+        """A scikit-learn model's plain parameters, which a checkpoint records."""
+        named = self.estimator.get_params() if hasattr(self.estimator, "get_params") else {}
+        return {name: v for name, v in named.items() if isinstance(v, str | int | float | None)}
+
     def _predictions(self, drawn: Draw) -> np.ndarray:
         """For one replication, whose arrays are NumPy's."""
         dtype, count = drawn.truth.dtype, len(drawn.points)

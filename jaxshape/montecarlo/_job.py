@@ -11,7 +11,7 @@ from jaxshape._compile.tracing import working_dtype
 from jaxshape._io.warning import warn
 from jaxshape.montecarlo._checkpoint import Chunk
 from jaxshape.montecarlo._cluster import least_of_all
-from jaxshape.montecarlo._describe import describe
+from jaxshape.montecarlo._fingerprint import fingerprint
 from jaxshape.montecarlo._memory import choose_layout, is_out_of_memory
 from jaxshape.montecarlo._programs import Layout
 from jaxshape.montecarlo._replicate import Plan, Records
@@ -35,14 +35,36 @@ class Job:
     ) -> None:
         self.plan, self.mesh, self._chunk, self._memory = plan, mesh, chunk, memory
         self._most = min(chunk or replications, replications)
-        self.settings = dict(_describe_plan(plan)) | {"key": str(seed.tolist())}
+        self.settings = {
+            "precision": str(working_dtype()),
+            "test_points": str(plan.test_points),
+            "estimators": str([name for name, _ in plan.estimators]),
+            "statistics": str([name for name, _ in plan.statistics]),
+            "key": str(seed.tolist()),
+        }
+        self._stages: dict[int, Stages] = {}
         self._shared = plan.shared_inputs(seed)
         self._smaller: dict[int, Layout] = {}  # by n, once memory has run out
         self._began = time.perf_counter()
 
+    def stages(self, n: int) -> Stages:
+        if n not in self._stages:
+            self._stages[n] = Stages.of(self.plan, n, self._shared)
+        return self._stages[n]
+
+    def programs(self, n: int) -> dict[str, str]:
+        """The fingerprints of all that decides a replication of size n, by what to call each."""
+        stages, others = self.stages(n), " or one of its statistics" * bool(self.plan.statistics)
+        digests = {"the scenario": stages.draw.digest}
+        for i, (name, _) in enumerate(self.plan.estimators):
+            host = stages.hosted[i]
+            parts = stages.assess[i].digest, stages.options[i], host and host._settings()
+            digests[f"estimator {name!r}{others}"] = fingerprint(parts).digest
+        return digests
+
     def run(self, n: int, start: int, stop: int) -> Iterator[Chunk]:
         """Replications `start` to `stop` of size n, as they finish."""
-        stages = Stages.of(self.plan, n, self._shared)
+        stages = self.stages(n)
         layout = self._smaller.get(n) or choose_layout(stages, self.mesh, self._most, self._memory)
         while start < stop:
             try:
@@ -69,7 +91,7 @@ class Job:
             is_late = time.perf_counter() - opened >= self._chunk_seconds()
             if end == stop or (end - start == self._chunk if self._chunk else is_late):
                 joined = {name: np.concatenate([b[name] for b in batches]) for name in records}
-                yield Chunk(n, start, joined)
+                yield Chunk(n, start, joined, self.programs(n))
                 batches, start, opened = [], end, time.perf_counter()
 
     def _batches(self, runner: Runner, start: int, stop: int) -> Iterator[Records]:
@@ -94,13 +116,3 @@ class Job:
 
     def _chunk_seconds(self) -> float:
         return min(max((time.perf_counter() - self._began) / 20, _SHORTEST), _LONGEST)
-
-
-def _describe_plan(plan: Plan) -> Iterator[tuple[str, str]]:
-    yield "precision", str(working_dtype())
-    yield "test_points", str(plan.test_points)
-    yield from describe(plan.scenario, "scenario")
-    for argument, named in ("estimators", plan.estimators), ("statistics", plan.statistics):
-        yield argument, str([name for name, _ in named])
-        for name, function in named:
-            yield from describe(function, f"{argument}[{name!r}]")

@@ -1,6 +1,11 @@
-"""A stage of a replication as a program for every device, traced and compiled once."""
+"""A stage of a replication as a program for every device, compiled once.
 
-import collections
+Every study traces its functions anew, and so sees the values that they read now. Stages whose
+traces have the same fingerprint share their compiled program.
+"""
+
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxshape._compile.dispatch import parallel_kernels
-from jaxshape._compile.tracing import working_dtype
-from jaxshape.montecarlo._describe import describe
+from jaxshape.montecarlo._fingerprint import fingerprint
 from jaxshape.montecarlo._meshes import without_explicit_axes
 
 # Compiled code takes memory maps, of which a process may have only some 65,000.
@@ -66,30 +69,51 @@ class MemoryUse(NamedTuple):
     scratch: int
 
 
-class Stage:
-    """`function(own, *shared)`, where `own` is one replication's input."""
+@dataclasses.dataclass
+class _Compiled:
+    """The latest program of a stage, and what each layout that was tried takes."""
 
-    def __init__(self, function: Callable[..., PyTree], forms: tuple[PyTree, ...]) -> None:
+    program: tuple[Layout, jax.stages.Compiled] | None = None
+    memory: dict[Layout, MemoryUse] = dataclasses.field(default_factory=dict)
+
+
+@functools.lru_cache(_MOST_STAGES)
+def _compiled_for(digest: str) -> _Compiled:
+    return _Compiled()
+
+
+class Stage:
+    """`function(own, *shared)` for inputs like `examples`, where `own` is one replication's."""
+
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+        forms = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), examples)
+        # A new function has no trace in JAX's cache.
         jitted = jax.jit(lambda *arguments: function(*arguments))
         self._function, self._forms = without_explicit_axes(jitted, forms), forms
-        self._program: tuple[Layout, jax.stages.Compiled] | None = None
-        self._memory: dict[Layout, MemoryUse] = {}
         self.output = jax.eval_shape(jitted, *forms)
+        # JAX reads this setting only when it compiles, and then draws other numbers.
+        setting = jax.config.values["jax_threefry_partitionable"]
+        self.digest, self.calls_host = fingerprint(
+            (jitted.trace(*forms).jaxpr, str(jax.tree.structure((forms, self.output))), setting)
+        )
+        self._compiled = _Compiled() if self.calls_host else _compiled_for(self.digest)
 
     def program(self, layout: Layout) -> jax.stages.Compiled:
         """From `(count, own, *shared)` to the results of the first `count` replications or more.
 
         The count is an argument, so any number share the program.
         """
-        if self._program is None or self._program[0] != layout:
-            self._program = layout, self._compile(layout)
-        return self._program[1]
+        if self._compiled.program is None or self._compiled.program[0] != layout:
+            self._compiled.program = layout, self._compile(layout)
+        return self._compiled.program[1]
 
     def memory(self, layout: Layout) -> MemoryUse:
-        if layout not in self._memory:
+        if layout not in self._compiled.memory:
             sizes: Any = self.program(layout).memory_analysis()
-            self._memory[layout] = MemoryUse(sizes.output_size_in_bytes, sizes.temp_size_in_bytes)
-        return self._memory[layout]
+            self._compiled.memory[layout] = MemoryUse(
+                sizes.output_size_in_bytes, sizes.temp_size_in_bytes
+            )
+        return self._compiled.memory[layout]
 
     def side_by_side(self, own: PyTree, *shared: PyTree) -> PyTree:
         """An accelerator's whole program. It has no loop, so it writes each result only once."""
@@ -132,25 +156,3 @@ class Stage:
             check_vma=False,
         )
         return jax.jit(sharded, out_shardings=layout.spread).lower(*inputs).compile()
-
-
-# Recently used stages, oldest first.
-_stages: collections.deque[tuple[Any, Stage]] = collections.deque(maxlen=_MOST_STAGES)
-
-
-def stage(function: Callable[..., PyTree], identity: Any, *examples: PyTree) -> Stage:
-    """The stage for inputs like `examples`, which is a known one if `identity` is.
-
-    The key has the values that `identity` reads as well as itself, so a global variable that has
-    changed since is not silently ignored.
-    """
-    forms = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), examples)
-    key = forms, working_dtype(), parallel_kernels.value, dict(describe(identity, "")), identity
-    place = next((i for i, (known, _) in enumerate(_stages) if known == key), None)
-    if place is None:
-        found = Stage(function, forms)
-    else:
-        found = _stages[place][1]
-        del _stages[place]
-    _stages.append((key, found))
-    return found

@@ -50,9 +50,9 @@ def draw(
 
 @dataclasses.dataclass(frozen=True)
 class Assessor:
-    """From a draw to one estimator's record. Equal assessors can share a program."""
+    """From a draw to one estimator's record."""
 
-    name: str = dataclasses.field(compare=False)
+    name: str
     estimator: Any
     statistics: tuple[Callable[..., Any], ...]
     risk: Callable[[Array, Array, Array], Array]

@@ -66,7 +66,9 @@ def finished_study(folder: Path) -> Study:
     if not saved:
         raise ValueError(f"{folder} is a folder, but holds no chunk of a checkpoint.")
     settings, chunks = saved[0][0]["settings"], [chunk for _, chunk in saved]
-    if any(header["settings"] != settings for header, _ in saved):
+    sources = {(header.get("code"), chunk.n, str(chunk.programs)) for header, chunk in saved}
+    is_mixed = len({source[:2] for source in sources}) < len(sources)
+    if is_mixed or any(header["settings"] != settings for header, _ in saved):
         raise ValueError(f"{folder} holds chunks of different studies. Give each its own folder.")
     sizes, names, labels = (
         ast.literal_eval(settings[key]) for key in ("sizes", "estimators", "statistics")

@@ -1,8 +1,8 @@
-"""Taking up a checkpoint, which is safe only if today's code repeats its numbers.
+"""Taking up a checkpoint, which is safe only if today's functions would give its numbers.
 
-A checkpoint's settings do not show a change in code, but running its replications again does. One
-replication is run to check the user's functions. If jaxshape or JAX has changed too, many are run
-at every size, since a changed default may act only on some data sets or at some sizes.
+A chunk records the fingerprint of each program that made it. Those decide the matter, unless the
+functions now run on other code or devices, or some run on the host and so have no trace. Then
+replications of every size are run again, since a change may act only on some data sets or sizes.
 """
 
 import numpy as np
@@ -15,37 +15,42 @@ from jaxshape.montecarlo._results import Results
 
 # So many at each size miss a change that alters 1% of the fits with a probability of 0.00004.
 _MOST_REPEATED = 1000
+# Functions on the host are checked at every resumption, and are slow. So many miss a change that
+# alters 10% of the fits with a probability of 0.00003. They should repeat to about this share.
+_MOST_ON_HOST, _HOST_TOLERANCE = 100, 1e-5
 
 
 def resume(saved: Checkpoint, results: Results, job: Job) -> None:
     """Add what is saved to the results, or raise if the job would not have given it."""
-    first, repeated = None, []
+    repeated, loose = [], float(np.finfo(working_dtype()).eps) ** 0.4
     for chunk, is_todays in saved.chunks():
+        most, tolerance = _MOST_REPEATED, loose
+        if is_todays:
+            for source, digest in job.programs(chunk.n).items():
+                if chunk.programs.get(source) != digest:
+                    raise saved.refusal(f"{source} has changed, or reads a value that has")
+            most = _MOST_ON_HOST * job.stages(chunk.n).uses_host
+            tolerance = min(loose, _HOST_TOLERANCE)
+        if chunk.start < most:
+            repeated.append((chunk.until(most), tolerance))
         results.add(chunk)
-        if first is None or chunk.n < first.n:
-            first = chunk
-        if not is_todays and chunk.start < _MOST_REPEATED:
-            repeated.append(chunk.until(_MOST_REPEATED))
     if job.mesh.is_multi_process:
         # This also keeps the first process from writing while another still reads.
         message = "The processes see different checkpoints. Put it on a shared file system."
         multihost_utils.assert_equal(results.done.sum(axis=1), message)
-    if first is not None and not repeated:
-        repeated = [first.until(first.start + 1)]
-    for chunk in repeated:
-        if (change := _change_in(chunk, job)) is not None:
+    for chunk, tolerance in repeated:
+        if (change := _change_in(chunk, job, tolerance)) is not None:
             raise saved.refusal(change)
 
 
-def _change_in(chunk: Chunk, job: Job) -> str | None:
+def _change_in(chunk: Chunk, job: Job, tolerance: float) -> str | None:
     """What makes one of the chunk's replications come out otherwise today, if anything does."""
     parts = [again.records for again in job.run(chunk.n, chunk.start, chunk.stop)]
     today = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    tolerance = np.finfo(working_dtype()).eps ** 0.4
     for name in sorted(today.keys() | chunk.records.keys(), key=lambda name: name != "data"):
         old, new = (own.get(name, np.zeros(0)).astype(float) for own in (chunk.records, today))
-        if old.shape != new.shape or not np.allclose(
-            old, new, rtol=tolerance, atol=tolerance**2, equal_nan=True
-        ):
+        # A floor in the values' own units lets one that is nearly zero differ by rounding.
+        floor = tolerance**2 * np.max(np.abs(old), where=np.isfinite(old), initial=0)
+        if old.shape != new.shape or not np.allclose(old, new, tolerance, floor, equal_nan=True):
             return f"at n = {chunk.n}, {job.plan.source_of(name)} now gives another result"
     return None

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxshape.montecarlo._host import OnHost, predict_on_host
-from jaxshape.montecarlo._programs import Layout, Stage, stage
+from jaxshape.montecarlo._programs import Layout, Stage
 from jaxshape.montecarlo._replicate import Plan, Records, draw
 
 
@@ -24,22 +24,21 @@ class Stages(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, n: int, shared: tuple[Any, ...]) -> Self:
-        source = plan.scenario, n, plan.test_points
-        first = stage(functools.partial(draw, *source), source, np.int32(0), *shared)
+        drawing = functools.partial(draw, plan.scenario, n, plan.test_points)
+        first = Stage(drawing, np.int32(0), *shared)
         drawn = first.output[0]
         assessors, options = zip(*plan.assessors(), strict=True)
         hosted = tuple(a.estimator if isinstance(a.estimator, OnHost) else None for a in assessors)
         predicted = drawn._replace(predictions=drawn.truth)
         assess = tuple(
-            stage(
-                a,
-                (a.estimator, a.statistics, a.risk),
-                predicted if on_host else drawn,
-                own,
-            )
+            Stage(a, predicted if on_host else drawn, own)
             for a, on_host, own in zip(assessors, hosted, options, strict=True)
         )
         return cls(first, shared, assess, options, hosted)
+
+    @property
+    def uses_host(self) -> bool:
+        return any(self.hosted) or any(stage.calls_host for stage in (self.draw, *self.assess))
 
 
 class Batch(NamedTuple):

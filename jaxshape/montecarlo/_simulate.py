@@ -78,6 +78,7 @@ def simulate(
         results = _run(job, sizes, replications, checkpoint, progress)
     study = results.study(list(estimators), list(statistics or {}))
     _warn_of_failures(study, plan)
+    _warn_of_undefined(study)
     return study
 
 
@@ -161,3 +162,15 @@ def _warn_of_failures(study: Study, plan: Plan) -> None:
             f"number {number} at n = {study.sizes[size]}. They are marked in study.failed, and "
             f"left out of means. {cause}"
         )
+
+
+def _warn_of_undefined(study: Study) -> None:
+    """A fit that failed has been reported already."""
+    for name, own in study.undefined.items():
+        for label, flags in own.items():
+            if (flags & ~study.failed[name]).any():
+                warn(
+                    f"Statistic {label!r} of {name!r} is NaN in {flags.sum()} of {flags.size} "
+                    "replications, which are marked in study.undefined. A summary that skips them "
+                    "describes only the others."
+                )

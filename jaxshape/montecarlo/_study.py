@@ -53,6 +53,17 @@ class Study:
         """Where a fit ran, but its status is not `OK` or its risk not finite. Means omit those."""
         return {name: self._ran(name) & ~self._succeeded(name) for name in self.mse}
 
+    @property
+    def undefined(self) -> dict[str, dict[str, np.ndarray]]:
+        """By estimator, then by statistic: where a fit ran, and some entry of that is NaN."""
+        return {
+            name: {
+                label: self._ran(name) & np.isnan(values).any(axis=tuple(range(2, values.ndim)))
+                for label, values in own.items()
+            }
+            for name, own in self.statistics.items()
+        }
+
     def _ran(self, name: str) -> np.ndarray:
         return self.status[name] != Status.NOT_RUN
 
@@ -94,12 +105,16 @@ class Study:
             }
 
     def to_pandas(self) -> Any:
-        """A frame with a row for each estimator, size and replication."""
+        """A frame with a row for each estimator, size and replication.
+
+        Entry i of a vector `v` is the column `v_i`, or `v__i` if that name is taken.
+        """
         pandas = require("pandas", "pandas")
         return pandas.concat(map(pandas.DataFrame, self._tables()), ignore_index=True)
 
     def _tables(self) -> Iterator[dict[str, np.ndarray]]:
-        """Each estimator's columns. Entry i of a vector `L` is column `L_i`."""
+        """Each estimator's columns."""
+        marks = _separators([{"L": self.L[name]} | self.statistics[name] for name in self.mse])
         for name, failed in self.failed.items():
             size, replication = np.indices(failed.shape).reshape(2, -1)
             columns = {
@@ -115,7 +130,8 @@ class Study:
             }
             for label, values in (arrays | self.statistics[name]).items():
                 for index in np.ndindex(values.shape[2:]):
-                    columns["_".join([label, *map(str, index)])] = values[:, :, *index].ravel()
+                    title = _column(label, index, marks.get(label, ""))
+                    columns[title] = values[:, :, *index].ravel()
             yield {label: column[self._ran(name).ravel()] for label, column in columns.items()}
 
     def _summary(self) -> tuple[str, list[list[str]]]:
@@ -128,6 +144,10 @@ class Study:
         if len(self.sizes) > 1:
             rows.append(["slope", *("{:.3f} +- {:.3f}".format(*s) for s in self.slopes().values())])
         rows.append(["failed", *(str(np.sum(flags)) for flags in failed.values())])
+        undefined = self.undefined.values()
+        for label in dict.fromkeys(label for own in undefined for label in own):
+            if any(counts := [np.sum(own.get(label, 0)) for own in undefined]):
+                rows.append([f"{label} is NaN", *map(str, counts)])
         if any(missing := [np.sum(~self._ran(name)) for name in failed]):
             rows.append(["not run", *map(str, missing)])
         replications = next(iter(failed.values())).shape[1]
@@ -142,6 +162,25 @@ class Study:
 
     def _repr_html_(self) -> str:
         return as_html(*self._summary())
+
+
+def _column(label: str, index: tuple[int, ...], separator: str) -> str:
+    return separator.join([label, *map(str, index)])
+
+
+def _separators(records: list[dict[str, np.ndarray]]) -> dict[str, str]:
+    """For each label, as many underscores as keep its columns' names apart from all the others."""
+    entries: dict[str, set[tuple[int, ...]]] = {}
+    for record in records:
+        for label, values in record.items():
+            entries.setdefault(label, set()).update(np.ndindex(values.shape[2:]))
+    taken, separators = set(entries), {}
+    for label, indices in entries.items():
+        mark = "_"
+        while taken & (names := {_column(label, index, mark) for index in indices if index}):
+            mark += "_"
+        taken, separators[label] = taken | names, mark
+    return separators
 
 
 # The columns of `Study.to_pandas` that a statistic must not shadow.

@@ -54,11 +54,6 @@ def test_pickled_functions_classes_and_settings_are_todays():
         )
 
 
-def test_checkpoints_fingerprints_have_not_changed():
-    today = release1.fingerprints()
-    assert {name: today[name] for name in EXPECTED["fingerprints"]} == EXPECTED["fingerprints"]
-
-
 @pytest.mark.slow
 def test_a_half_finished_checkpoint_resumes(tmp_path, monkeypatch):
     ranges, call = [], Runner.__call__

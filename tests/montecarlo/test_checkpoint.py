@@ -6,18 +6,21 @@ import shutil
 import subprocess
 import sys
 import time
+import types
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.dummy import DummyRegressor
 
 import jaxshape as js
 from jaxshape._io.archive import read_archive, write_archive
 from jaxshape.montecarlo import _checkpoint, _resume
 from jaxshape.montecarlo._runner import Runner
 from tests.interop.format1 import FOLDER
-from tests.montecarlo.cheap import mean, run
+from tests.montecarlo.cheap import FLAT, mean, run
 
 LINE = js.Scenario(lambda x: 2 - x)
 
@@ -45,8 +48,7 @@ def test_more_replications_extend_a_study_and_fewer_read_it(tmp_path, computed):
     assert_array_equal(
         run(sizes=[20], replications=40, checkpoint=tmp_path, chunk=99).mse["mean"], expected
     )
-    # The first replication is always run again, to check that nothing has changed.
-    assert computed == [(0, 1), (23, 40)]
+    assert computed == [(23, 40)]
     assert_array_equal(
         run(sizes=[20], replications=9, checkpoint=tmp_path).mse["mean"], expected[:, :9]
     )
@@ -154,7 +156,7 @@ def test_a_torn_file_is_reported_and_computed_again(tmp_path, computed, kept):
     computed.clear()
     with pytest.warns(RuntimeWarning, match=f"{last.name} is truncated"):
         assert_array_equal(run(checkpoint=tmp_path, chunk=10).mse["mean"], expected)
-    assert computed == [(0, 1), (20, 23)]
+    assert computed == [(20, 23)]
 
 
 def test_a_failing_write_stops_the_run_and_loses_nothing_saved(tmp_path, monkeypatch):
@@ -187,17 +189,14 @@ def inverted(x, y, key, by=0.5):
         ({"sizes": [21]}, r"sizes was \(20,\), and is now \(21,\)"),
         ({"test_points": 10}, "test_points was 100000"),
         (
-            {"scenario": js.Scenario(lambda x: 2 - x, noise=js.scenarios.pareto())},
-            "scenario.noise was unset, and is now Pareto",
+            {"scenario": js.Scenario(LINE.truth, noise=js.scenarios.pareto())},
+            "scenario has changed",
         ),
-        ({"scenario": js.Scenario(lambda x: 3 - x)}, "truth.code was '- 2', and is now '- 3'"),
-        ({"scenario": js.Scenario(lambda x: x - 2)}, "the scenario now gives another result"),
+        ({"scenario": js.Scenario(lambda x: 3 - x)}, "scenario has changed"),
+        ({"scenario": js.Scenario(lambda x: x - 2)}, "scenario has changed"),
         ({"estimators": {"a": scaled, "b": mean}}, r"estimators was \['a'\]"),
-        (
-            {"estimators": {"a": functools.partial(scaled, by=0.4)}},
-            r"estimators\['a'\].by was unset",
-        ),
-        ({"estimators": {"a": inverted}}, "estimator 'a' now gives another result"),
+        ({"estimators": {"a": functools.partial(scaled, by=0.5 + 1e-12)}}, "'a' has changed"),
+        ({"estimators": {"a": inverted}}, "'a' has changed"),
         ({"statistics": {"s": lambda fit, x, y: y[0]}}, "statistics was"),
     ],
 )
@@ -222,12 +221,46 @@ def test_another_shape_or_precision_is_refused(tmp_path):
         return run(estimators=estimators, sizes=[20], checkpoint=tmp_path)
 
     study(js.Monotone("increasing"))
-    with pytest.raises(
-        ValueError, match=r"shape\.direction was 'increasing', and is now 'decreasing'"
-    ):
+    with pytest.raises(ValueError, match="estimator 'a' has changed"):
         study(js.Monotone("decreasing"))
     with jax.enable_x64(False), pytest.raises(ValueError, match="precision was float64"):
         study(js.Monotone("increasing"))
+
+
+def test_a_host_estimator_is_known_by_its_parameters_and_its_results(tmp_path):
+    limit = types.SimpleNamespace(value=np.inf)
+
+    def clipped(x, y):
+        return lambda t: np.full(len(t), min(y.mean(), limit.value))
+
+    def study(constant=0.0):
+        model = DummyRegressor(strategy="mean", constant=constant)
+        estimators = {"own": js.OnHost(clipped), "model": js.OnHost(model)}
+        return run(estimators=estimators, sizes=[20], checkpoint=tmp_path)
+
+    assert_array_equal(study().mse["own"], study().mse["own"])
+    with pytest.raises(ValueError, match="estimator 'model' has changed"):
+        study(constant=1.0)
+    # The new limit leaves the first replication as it was.
+    means = [float(FLAT.replication(20, number)[1].mean()) for number in range(23)]
+    limit.value = sorted(means)[-2]
+    assert means[0] <= limit.value
+    with pytest.raises(ValueError, match="estimator 'own' now gives another result"):
+        study()
+
+
+@pytest.mark.slow
+def test_a_default_fit_has_the_same_fingerprint_in_another_process(tmp_path, computed):
+    program = f"""
+import jax; jax.config.update("jax_enable_x64", True)
+import jaxshape as js
+from tests.montecarlo.cheap import run
+run(js.scenarios.univariate1(), {{"ours": js.fit}}, [50], 2, checkpoint={str(tmp_path)!r})
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+    study = run(js.scenarios.univariate1(), {"ours": js.fit}, [50], 2, checkpoint=tmp_path)
+    assert np.isfinite(study.mse["ours"]).all()
+    assert computed == []
 
 
 def test_a_file_is_not_a_checkpoint(tmp_path):

@@ -1,7 +1,9 @@
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.dummy import DummyRegressor
@@ -139,12 +141,69 @@ def test_failures_are_counted_and_reported():
     assert "&lt;b&gt;" in study._repr_html_()
 
 
-def test_a_changed_global_is_not_ignored(monkeypatch):
-    scenario = js.Scenario(lambda x: SHIFT + 0 * x)
-    estimators = {"zero": lambda x, y, key: jnp.zeros_like}
-    assert_allclose(run(scenario, estimators, [20]).mse["zero"], 0)
-    monkeypatch.setitem(globals(), "SHIFT", 2.0)
-    assert_allclose(run(scenario, estimators, [20]).mse["zero"], 4)
+class Shift:
+    of_class = 0.0
+
+    def __init__(self):
+        self._own, self.row, self.array = 0.0, pd.Series({"a": 0.0}), np.zeros(5000)
+
+    def __call__(self, x):
+        inner = jax.jit(lambda x: jnp.asarray(self.array)[2500] + 0 * x)
+        return SHIFT + Shift.of_class + self._own + self.row["a"] + inner(x)
+
+
+@pytest.mark.parametrize("reader", ["truth", "estimator"])
+def test_a_value_that_has_changed_gives_new_numbers_and_stops_a_checkpoint(
+    reader, monkeypatch, tmp_path
+):
+    shift = Shift()
+    scenario = js.Scenario(shift) if reader == "truth" else FLAT
+    estimators = {"a": lambda x, y, key: jnp.zeros_like if reader == "truth" else shift}
+    assert_allclose(run(scenario, estimators, [20], checkpoint=tmp_path / "0").mse["a"], 0)
+    changes = [
+        lambda: monkeypatch.setitem(globals(), "SHIFT", 1.0),
+        lambda: monkeypatch.setattr(Shift, "of_class", 1.0),
+        lambda: vars(shift).update(_own=1.0),
+        lambda: shift.row.update({"a": 1.0}),
+        lambda: shift.array.put(2500, 1.0),
+    ]
+    for count, change in enumerate(changes):
+        change()
+        with pytest.raises(ValueError, match="has changed, or reads a value that has"):
+            run(scenario, estimators, [20], checkpoint=tmp_path / str(count))
+        study = run(scenario, estimators, [20], checkpoint=tmp_path / str(count + 1))
+        assert_allclose(study.mse["a"], (count + 1) ** 2)
+
+
+def test_callbacks_that_trace_alike_do_not_share_a_program():
+    def constant(value):
+        def estimator(x, y, key):
+            form = jax.ShapeDtypeStruct((), y.dtype)
+            level = jax.pure_callback(lambda: np.asarray(value, form.dtype), form)
+            return lambda t: jnp.full(len(t), level)
+
+        return estimator
+
+    study = run(estimators={"one": constant(1), "two": constant(2)}, sizes=[20])
+    assert_allclose([study.mse["one"].mean(), study.mse["two"].mean()], [1, 4])
+
+
+def test_undefined_statistics_are_counted_and_none_hides_another():
+    statistics = {
+        "v": lambda fit, x, y: y[:2],
+        "v_0": lambda fit, x, y: jnp.log(y[0]),
+        "w": lambda fit, x, y: x[:1] > 0,
+    }
+    with pytest.warns(RuntimeWarning, match="Statistic 'v_0' of 'mean' is NaN") as caught:
+        study = run(sizes=[20], statistics=statistics)
+    first = np.array([FLAT.replication(20, number)[1][0] for number in range(23)])
+    assert_array_equal(study.undefined["mean"]["v_0"][0], first < 0)
+    assert f"in {np.sum(first < 0)} of 23" in str(caught.pop().message)
+    assert repr(study).splitlines()[-1].split() == ["v_0", "is", "NaN", str(np.sum(first < 0))]
+    table = study.to_pandas()
+    assert list(table.columns[7:]) == ["v__0", "v__1", "v_0", "w_0"]
+    assert_allclose(table["v__0"], first)
+    assert_allclose(np.exp(table["v_0"]), np.where(first < 0, np.nan, first))
 
 
 def test_the_progress_bar(capsys):

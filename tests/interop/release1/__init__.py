@@ -8,7 +8,6 @@ import functools
 from pathlib import Path
 
 import jaxshape as js
-from jaxshape.montecarlo._describe import describe
 
 FOLDER = Path(__file__).parent
 
@@ -33,11 +32,6 @@ def public():
         for name in module.__all__
         if callable(getattr(module, name))
     ]
-
-
-def fingerprints():
-    """What a checkpoint would record of each of the `settings`."""
-    return {name: dict(describe(value, name)) for name, value in settings().items()}
 
 
 def study(replications, **options):

@@ -7,7 +7,7 @@ import numpy as np
 import jaxshape as js
 from jaxshape.sklearn import ShapeRegressor
 from tests.interop import format1
-from tests.interop.release1 import FOLDER, fingerprints, public, settings, study
+from tests.interop.release1 import FOLDER, public, settings, study
 
 jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(0)
@@ -26,5 +26,5 @@ for name, value in pickles.items():
         pickle.dump(value, file)
 
 study(3, checkpoint=FOLDER / "checkpoint")
-expected = {"fingerprints": fingerprints(), "risks": study(6).mse["ours"].tolist()}
+expected = {"risks": study(6).mse["ours"].tolist()}
 (FOLDER / "expected.json").write_text(json.dumps(expected, indent=0) + "\n")
