@@ -26,15 +26,19 @@ def run_sums_of(terms_of: Callable[[Rows], Terms]) -> Callable[[Array, Rows, Arr
     def run_sums(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
         memory = Memory()
         first, structure = jax.tree.flatten(jax.eval_shape(lambda: terms_of(at(rows, 0))))
-        sums = memory.buffer([Sum.of(zeros)] * len(first))
+        sums = memory.buffer([zeros] * len(first))
 
-        def add(i: Array) -> None:
+        # The loop carries the sums, as XLA may copy a buffer at each step if it is also read.
+        def add(i: Array, state: tuple[Array, list[Sum]]) -> tuple[Array, list[Sum]]:
             label, terms = at(labels, i), jax.tree.leaves(terms_of(at(rows, i)))
-            pairs = zip(sums.peek(label), terms, strict=True)
-            sums[label] = [total.plus(Sum.of(term)) for total, term in pairs]
+            before = jax.tree.map(lambda a: jnp.where(label == state[0], a, 0), state[1])
+            after = [own.plus(Sum.of(term)) for own, term in zip(before, terms, strict=True)]
+            sums[label] = [own.value for own in after]
+            return label, after
 
-        memory.each(0, len(labels), add)
-        return jax.tree.unflatten(structure, [total.value for total in sums.arrays])
+        none = [Sum.of(jnp.zeros((), zeros.dtype))] * len(first)
+        memory.for_loop(0, len(labels), add, (at(labels, 0), none))
+        return jax.tree.unflatten(structure, sums.arrays)
 
     def at_once(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:
         terms, structure = jax.tree.flatten(terms_of(rows))
