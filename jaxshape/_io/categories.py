@@ -2,9 +2,9 @@
 
 import datetime
 import numbers
-import re
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,16 +12,22 @@ from jaxtyping import Array
 
 from jaxshape._io.frames import as_objects, as_series, type_of
 
-# A level as a fit remembers it: a number as a float, and anything else by its text.
-Level = float | str
+# A level as a fit remembers it: a number as a float, or as an int where a float would round it,
+# and anything else by its text.
+Level = int | float | str
 Levels = tuple[Level, ...]
 
-_MEASURE = re.compile(
-    r"\s*([-+]?\d*\.\d+(e[-+]?\d+)?\s*$|\d{1,4}[-/]\d\d?[-/]\d{1,4}\b)", re.IGNORECASE
-)
+_TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+_NOT_LABELS = numbers.Number | np.bool_ | _TIMES | list | tuple | np.ndarray | jax.Array | None
 
 
 def _level(item: Any) -> Level:
+    if (
+        isinstance(item, int | np.integer)
+        and not isinstance(item, _TIMES)
+        and abs(int(item)) >= 2**53
+    ):
+        return int(item)
     return float(item) if isinstance(item, numbers.Real | np.bool_) else str(item)
 
 
@@ -42,15 +48,19 @@ def is_ordered(column: Any) -> bool:
 
 
 def is_boolean(column: Any) -> bool:
+    """Booleans with gaps count, which pandas holds as objects."""
+    if type_of(column) == nw.Object:
+        found = (isinstance(v, bool | np.bool_) for v in as_objects(column) if not is_missing(v))
+        return next(found, False) and all(found)
     return type_of(column) == nw.Boolean or str(getattr(column, "dtype", "")) == "bool"
 
 
-def _declared(column: Any) -> list[Any] | None:
-    """A category's levels in its own order, if it has one. A Polars Categorical does not."""
+def declared_levels(column: Any) -> list[Any] | None:
+    """A category's levels in its own order. Only in pandas has an unordered one such an order."""
     series = as_series(column)
     if series is None or not is_category(column):
         return None
-    if series.implementation.is_polars() and series.dtype != nw.Enum:
+    if not (series.implementation.is_pandas_like() or is_ordered(series)):
         return None
     return series.cat.get_categories().to_list()
 
@@ -60,7 +70,7 @@ def ordered_levels(column: Any) -> Levels | None:
 
     Rising numbers or dates, such as doses, are in order as they are, and keep their spacing.
     """
-    if not is_ordered(column) or (declared := _declared(column)) is None:
+    if not is_ordered(column) or (declared := declared_levels(column)) is None:
         return None
     measures = numbers.Real | np.bool_ | datetime.date | datetime.timedelta
     measured = all(isinstance(level, measures) for level in declared)
@@ -92,45 +102,61 @@ def traced_places(name: str, column: Array, levels: Levels, other: float) -> Arr
             f"{name} must hold levels of {list(levels)}, which a traced array cannot. "
             "To predict under a transformation, fit to the category's integer codes."
         )
-    values = column.astype(float)
-    matches = values[..., None] == jnp.expand_dims(jnp.array(levels), range(values.ndim))
-    unmatched = jnp.where(jnp.isnan(values), jnp.nan, other)
-    return jnp.where(matches.any(axis=-1), jnp.argmax(matches, axis=-1).astype(float), unmatched)
+    # Integers are compared as integers, since a float may not tell two of them apart.
+    known = np.array(levels, object)
+    exact = jnp.issubdtype(column.dtype, jnp.integer) and not (known % 1).any()
+    exact = (
+        exact
+        and jnp.iinfo(column.dtype).min <= min(known) <= max(known) <= jnp.iinfo(column.dtype).max
+    )
+    values = column if exact else column.astype(float)
+    matches = values[..., None] == jnp.expand_dims(known.astype(values.dtype), range(values.ndim))
+    count = matches.sum(axis=-1)
+    unmatched = jnp.where(jnp.isnan(values) | (count > 1), jnp.nan, other)
+    return jnp.where(count == 1, jnp.argmax(matches, axis=-1).astype(float), unmatched)
 
 
-def holds_text(column: Any) -> bool:
+def holds_labels(column: Any) -> bool:
+    """Whether some entry is text, or another object that is no number or time."""
     if (dtype := type_of(column)) is None:
         if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUST":
             return False
     elif dtype.is_numeric() or dtype.is_temporal() or dtype == nw.Boolean:
         return False
     try:
-        return any(isinstance(item, str | bytes) for item in as_objects(column).flat)
+        kinds = set(map(type, as_objects(column).flat))
     except ValueError:  # It is ragged, which the reading of numbers reports.
         return False
+    return not all(
+        issubclass(kind, _NOT_LABELS) or kind.__name__ in ("NAType", "Period") for kind in kinds
+    )
+
+
+def _entries(column: Any) -> np.ndarray:
+    """The entries, each of which can be a key."""
+    entries = as_objects(column)
+    if all(kind.__hash__ for kind in set(map(type, entries.flat))):
+        return entries
+    return np.vectorize(lambda item: item if item.__hash__ else str(item), [object])(entries)
 
 
 def factor_levels(column: Any) -> Levels:
     """The levels that occur: in a category's own order, or else sorted."""
-    found = {_level(item) for item in set(as_objects(column).flat) if not is_missing(item)}
-    if (declared := _declared(column)) is not None:
+    found = {_level(item) for item in set(_entries(column).flat) if not is_missing(item)}
+    if (declared := declared_levels(column)) is not None:
         return tuple(level for level in map(_level, declared) if level in found)
     return tuple(sorted(found, key=lambda level: (isinstance(level, str), level)))
 
 
-def seem_measured(levels: Levels) -> bool:
-    """Whether most levels are numbers, or text that spells a fraction or a date.
-
-    Whole numbers as text do not count, as codes are often written so.
-    """
-    return 2 * sum(not isinstance(v, str) or bool(_MEASURE.match(v)) for v in levels) > len(levels)
-
-
 def codes(column: Any, levels: Levels) -> np.ndarray:
     """Each entry's place among a factor's levels: NaN if it is missing, -1 if it is no level."""
-    entries, place_of = as_objects(column), {level: place for place, level in enumerate(levels)}
-    code_of = {
-        item: place_of.get(_level(item), -1) for item in set(entries.flat) if not is_missing(item)
-    }
+    entries, place_of = _entries(column), {level: place for place, level in enumerate(levels)}
+    # A saved fit may hold a large integer as the nearest float.
+    rounded = any(isinstance(level, float) and abs(level) > 2**53 for level in levels)
+
+    def code(level: Level) -> int:
+        return place_of.get(float(level) if rounded and isinstance(level, int) else level, -1)
+
+    code_of = {item: code(_level(item)) for item in set(entries.flat) if not is_missing(item)}
     found = (code_of.get(item, np.nan) for item in entries.flat)
     return np.fromiter(found, float, entries.size).reshape(entries.shape)

@@ -4,7 +4,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import get_pandas, is_pandas_dataframe
+from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_dataframe
 
 
 def collected(value: Any) -> Any:
@@ -35,8 +35,21 @@ def as_series(value: Any) -> nw.Series[Any] | None:
         value = value.to_series() if isinstance(value, pandas.Index) else pandas.Series(value)
     if is_pandas_dataframe(value):
         return None
+    if (arrow := get_pyarrow()) and isinstance(value, arrow.Array):
+        value = arrow.chunked_array([value])
     series = nw.from_native(value, series_only=True, pass_through=True)
-    return series if isinstance(series, nw.Series) else None
+    if not isinstance(series, nw.Series):
+        return None
+    # Pandas cannot list the levels of an Arrow dictionary, though Arrow can.
+    if hasattr(getattr(value, "dtype", None), "pyarrow_dtype") and series.dtype == nw.Categorical:
+        own = nw.from_native(arrow.chunked_array(series.to_arrow()), series_only=True)
+        return own.alias(series.name)
+    return series
+
+
+def is_polars(value: Any) -> bool:
+    series = as_series(value)
+    return series is not None and series.implementation.is_polars()
 
 
 def wrapped(value: Any) -> Any:
@@ -56,6 +69,8 @@ def as_numpy(value: Any) -> np.ndarray:
     series = as_series(value)
     if series is None:
         return np.asarray(value)
+    if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return as_objects(series)
     # NumPy has no such integers.
     is_wide = series.dtype in (nw.Int128, nw.UInt128)
     return (series.cast(nw.Float64) if is_wide else series).to_numpy()

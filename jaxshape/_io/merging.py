@@ -1,4 +1,4 @@
-"""A warning for when float32 cannot tell apart values of x that the user's float64 can."""
+"""Where float32 cannot tell apart values of x that the user's float64 can."""
 
 import numpy as np
 
@@ -8,6 +8,14 @@ from jaxshape._io.warning import warn
 # group that holds this share of the distinct values, or one that hides so many times the largest
 # step of y between the neighbours that stay apart.
 _SHARE, _STEPS = 0.01, 2
+
+
+def floats_could_merge(labels: np.ndarray) -> bool:
+    """Whether float32 could confuse two of these numbers, or one of them with the next integer."""
+    distinct = np.unique(labels[np.isfinite(labels)])
+    if np.abs(distinct).max(initial=0) >= 2**24:
+        return True
+    return len(np.unique(distinct.astype(np.float32))) < len(distinct)
 
 
 def warn_if_merged(name: str, x: np.ndarray, y: np.ndarray | None) -> None:

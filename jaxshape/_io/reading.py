@@ -1,10 +1,8 @@
 """Whatever users bring (lists, NumPy, JAX, pandas, Polars, dates) as arrays of real numbers."""
 
-import contextlib
 import datetime
 import decimal
 import numbers
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -17,23 +15,31 @@ from jaxshape._io.categories import (
     Levels,
     codes,
     factor_levels,
-    holds_text,
+    holds_labels,
     is_boolean,
     is_category,
     is_missing,
     is_ordered,
     ordered_levels,
     places,
-    seem_measured,
 )
 from jaxshape._io.frames import as_numpy, as_objects, as_series, columns_of, wrapped
+from jaxshape._io.merging import floats_could_merge
+from jaxshape._io.spelling import check_not_measured, check_spelt_alike, text_error
 from jaxshape._io.warning import warn
 
 Kind = Literal["number", "date", "duration", "factor", "boolean"]
-# From a column's position and name, to whether it is a factor. None leaves that to its type.
-Wanted = Callable[[int, str | None], bool | None]
+# What the shape says of a column. "labels" is a factor, and "codes" one whose numbers are its own
+# codes. "numbers" has a curve named for it; "curve" has one unless it is plainly a factor. None
+# leaves that to its type.
+Use = Literal["labels", "codes", "numbers", "curve"] | None
+Wanted = Callable[[int, str | None], Use]  # from a column's position and name
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+
+
+class _TextFound(Exception):
+    """Only the whole column shows which of its cells is at fault."""
 
 
 class Table(NamedTuple):
@@ -59,25 +65,51 @@ def read_table(
     factors, each of which is read as its place among its levels.
     """
     value = wrapped(value)
-    if (columns := columns_of(value)) is not None:
-        return _read_columns(name, columns, ordered, wanted)
-    if isinstance(value, Mapping) and all(np.ndim(column) == 1 for column in value.values()):
-        return _read_columns(name, list(value.items()), ordered, wanted)
+    if (columns := named_columns(name, value)) is not None:
+        each = [(f"{name}[{label!r}]", column, str(label)) for label, column in columns.items()]
+        return _stacked(name, each, ordered, wanted)
     if isinstance(value, list | tuple) and _holds_tracer(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
         _check_real(name, value.dtype)
-        return Table(value)
+        return _with_exact_labels(name, value, Table(value), wanted)
     label = getattr(value, "name", None)
     names = (label if label and isinstance(label, str) else None,)
     if wanted is not None and (factors := _read_factors(name, value, names, wanted)) is not None:
         return factors
     if ordered and (levels := ordered_levels(value)) is not None:
         return Table(places(name, value, levels), names, levels=(levels,))
-    values, kind = _as_floats(name, _as_numpy(name, value))
+    try:
+        values, kind = _as_floats(name, _as_numpy(name, value))
+    except _TextFound:
+        raise text_error(name, value) from None
     if isinstance(value, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(value), np.nan, values)
-    return Table(values, names, (kind,), (_zone(value) if kind == "date" else None,))
+    table = Table(values, names, (kind,), (_zone(value) if kind == "date" else None,))
+    return _with_exact_labels(name, value, table, wanted)
+
+
+def named_columns(name: str, value: Any) -> dict[Any, Any] | None:
+    """The columns of a frame or a dict, by their labels. It is None for anything else."""
+    columns = columns_of(value)
+    if isinstance(value, Mapping) and all(_is_column(column) for column in value.values()):
+        columns = list(value.items())
+    if columns is None:
+        return None
+    names = [str(label) for label, _ in columns]
+    if not names:
+        raise ValueError(
+            f"{name} is empty: it has no columns. If its file was read as one column, give "
+            "read_csv the file's separator."
+        )
+    if len(set(names)) < len(names):
+        twice = next(label for label in names if names.count(label) > 1)
+        raise ValueError(f"{name} has more than one column named {twice!r}. Rename or drop one.")
+    return dict(columns)
+
+
+def _is_column(value: Any) -> bool:
+    return as_series(value) is not None or np.ndim(value) == 1
 
 
 def read_numbers(name: str, value: Any) -> Numbers:
@@ -111,20 +143,20 @@ def _holds_tracer(items: list[Any] | tuple[Any, ...]) -> bool:
 def _read_factors(name: str, value: Any, names: tuple[str | None], wanted: Wanted) -> Table | None:
     """A factor, or a matrix that has some. None is for anything that should be read as numbers."""
     category = is_category(value)
-    if not (category or holds_text(value)):
+    if not (category or holds_labels(value)):
         return None
     if not category and np.ndim(entries := as_objects(value)) != 1:
-        if entries.ndim != 2:
-            return None
-        each = [(f"{name}[:, {j}]", column, None) for j, column in enumerate(entries.T)]
-        return _stacked(name, each, True, wanted)
-    stated = wanted(0, names[0])
-    unordered = not (category and is_ordered(value))
-    if stated or (stated is None and unordered):
+        return _by_column(name, entries, wanted) if entries.ndim == 2 else None
+    use, unordered = wanted(0, names[0]), not (category and is_ordered(value))
+    stated = use in ("labels", "codes")
+    if stated or (use != "numbers" and unordered):
         levels = factor_levels(value)
-        if stated or category or not seem_measured(levels):
-            return Table(codes(value, levels), names, ("factor",), levels=(levels,))
-    elif category and unordered and not holds_text(value):
+        if not (stated or category):
+            check_not_measured(name, value, levels, curve=use == "curve")
+        if not category:
+            check_spelt_alike(name, value, levels)
+        return Table(codes(value, levels), names, ("factor",), levels=(levels,))
+    if category and unordered and not holds_labels(value):
         warn(
             f"{name} is an unordered category, but this shape reads it as ordered numbers. For a "
             "factor, use Categorical, alone or in an Additive. Otherwise convert it to numbers."
@@ -132,17 +164,39 @@ def _read_factors(name: str, value: Any, names: tuple[str | None], wanted: Wante
     return None
 
 
-def _read_columns(
-    name: str, columns: list[tuple[Any, Any]], ordered: bool, wanted: Wanted | None
-) -> Table:
-    names = tuple(str(label) for label, _ in columns)
-    if not names:
-        raise ValueError(f"{name} is empty: it has no columns.")
-    if len(set(names)) < len(names):
-        twice = next(label for label in names if names.count(label) > 1)
-        raise ValueError(f"{name} has more than one column named {twice!r}. Rename or drop one.")
-    each = [(f"{name}[{label!r}]", column, str(label)) for label, column in columns]
-    return _stacked(name, each, ordered, wanted)
+def _with_exact_labels(name: str, value: Any, table: Table, wanted: Wanted | None) -> Table:
+    """Numbers that label a factor become their places among its levels, if floats could merge them.
+
+    Traced integers cannot be looked up, so one that the working float would round is bad input.
+    """
+    values = table.values
+    if wanted is None or table.kinds != ("number",) or values.ndim not in (1, 2):
+        return table
+    width = values.shape[1] if values.ndim == 2 else 1
+    labels = np.array([wanted(j, table.names[0]) == "labels" for j in range(width)], bool)
+    if not labels.any():
+        return table
+    if is_traced(values):
+        if not jnp.issubdtype(values.dtype, jnp.integer):
+            return table
+        floats = values.astype(float)
+        rounds = jnp.abs(floats) >= 2.0 ** (jnp.finfo(floats.dtype).nmant + 1)
+        rounds &= labels[None] if values.ndim == 2 else labels
+        return table._replace(values=jnp.where(rounds, jnp.inf, floats))
+    values = np.asarray(values, np.float64)
+    if not any(map(floats_could_merge, values.reshape(-1, width).T[labels])):
+        return table
+    entries = np.where(np.isfinite(values), as_objects(value), values)
+    if values.ndim == 2:
+        return _by_column(name, entries, wanted)
+    levels = factor_levels(entries[np.isfinite(values)])
+    values = np.where(np.isfinite(values), codes(entries, levels), values)
+    return Table(values, table.names, ("factor",), levels=(levels,))
+
+
+def _by_column(name: str, matrix: np.ndarray, wanted: Wanted) -> Table:
+    each = [(f"{name}[:, {j}]", column, None) for j, column in enumerate(matrix.T)]
+    return _stacked(name, each, True, wanted)
 
 
 def _stacked(
@@ -151,9 +205,9 @@ def _stacked(
     """Read columns, each given with how an error refers to it and with its name."""
 
     def read(position: int, label: str, column: Any, own: str | None) -> Table:
-        stated, column = None if wanted is None else wanted(position, own), wrapped(column)
-        table = read_table(label, column, ordered=ordered, wanted=wanted and (lambda *_: stated))
-        factor = wanted is not None and is_boolean(column) and stated is not False
+        use, column = None if wanted is None else wanted(position, own), wrapped(column)
+        table = read_table(label, column, ordered=ordered, wanted=wanted and (lambda *_: use))
+        factor = wanted is not None and is_boolean(column) and use != "numbers"
         return table._replace(kinds=("boolean",)) if factor else table
 
     names = tuple(own for *_, own in each)
@@ -231,38 +285,22 @@ def _object_as_float(name: str, item: Any, index: tuple[int, ...]) -> tuple[floa
         return float(item), "number"
     if isinstance(item, datetime.timedelta):
         return item.total_seconds(), "duration"
+    if isinstance(item, datetime.time):
+        day = datetime.datetime.combine(_EPOCH, item, item.tzinfo or datetime.UTC)
+        return (day - _EPOCH).total_seconds(), "duration"
+    if type(item).__name__ == "Period":
+        item = item.start_time
     if isinstance(item, datetime.date):
         if not isinstance(item, datetime.datetime):
             item = datetime.datetime(item.year, item.month, item.day)
         return (item.replace(tzinfo=item.tzinfo or datetime.UTC) - _EPOCH).total_seconds(), "date"
     where = f" in row {index[0]}" if index else ""
     if isinstance(item, str | bytes):
-        raise TypeError(f"{name} holds text ({str(item)!r}{where}). {_remedy_for_text(name, item)}")
+        raise _TextFound
     if isinstance(item, list | tuple | np.ndarray):
         raise ValueError(f"{name} is ragged: it holds a sequence{where}, where a number belongs.")
     raise TypeError(
         f"{name} must be an array of real numbers, but holds {type(item).__name__}{where}."
-    )
-
-
-def _remedy_for_text(name: str, text: str | bytes) -> str:
-    as_factor = (
-        " For a factor, fit it with js.Categorical(), alone or in an Additive."
-        * name.startswith("x")
-    )
-    with contextlib.suppress(ValueError):
-        float(text)
-        return "Convert it to numbers first, for example with pandas.to_numeric." + as_factor
-    if re.search(r"\d\d[-/:]\w", str(text)):
-        return (
-            "If those are dates, convert them first, for example with pandas.to_datetime."
-            + as_factor
-        )
-    if not name.startswith("x"):
-        return "Give each label a number, and each missing value NaN."
-    return (
-        "If the labels have an order, make it a pandas.Categorical with ordered=True, or a Polars "
-        "Enum. If some mark missing numbers, replace those by NaN." + as_factor
     )
 
 

@@ -22,14 +22,17 @@ class Settings:
         jax.tree_util.register_pytree_node_class(cls)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
-        static = tuple(item for item in sorted(vars(self).items()) if item[0] not in self._arrays)
-        return [getattr(self, name) for name in self._arrays], static
+        # A field of arrays may hold a column's name instead, and that is static too.
+        items = sorted(vars(self).items())
+        static = {k: v for k, v in items if k not in self._arrays or isinstance(v, str)}
+        arrays = [None if name in static else getattr(self, name) for name in self._arrays]
+        return arrays, tuple(static.items())
 
     @classmethod
     def tree_unflatten(cls, static: tuple[tuple[str, Any], ...], arrays: list[Any]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not meet the input checks.
         settings = object.__new__(cls)
-        vars(settings).update(static, **dict(zip(cls._arrays, arrays, strict=True)))
+        vars(settings).update(zip(cls._arrays, arrays, strict=True), **dict(static))
         return settings
 
     def _identity(self) -> tuple[Any, ...]:

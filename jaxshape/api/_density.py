@@ -10,6 +10,7 @@ from jaxshape._io.reading import read_table
 from jaxshape._io.status import report
 from jaxshape.api._fit import fit_data
 from jaxshape.inputs._data import read_data
+from jaxshape.inputs._named import set_aside
 from jaxshape.results._density import Density
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
@@ -46,8 +47,9 @@ def fit_density(
     True
     """
     shape = LogLipschitz(direction)
+    x, beside, _ = set_aside(x, weights=weights)
     rows = read_table("x", x).values.shape[:1]
-    data = read_data(x, np.zeros(rows), weights, missing)
+    data = read_data(x, np.zeros(rows), beside["weights"], missing)
     if data.x.shape[1] > 1:
         raise ValueError(f"A density takes one column, but x has {data.x.shape[1]}.")
     used = data.used()

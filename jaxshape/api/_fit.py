@@ -53,13 +53,14 @@ def fit(
         x: Shape (n,) or (n, d): an array, list, Series, frame or dict of columns, which hold
             numbers, dates, durations or ordered categories. Text, unordered categories and a
             frame's booleans are factors.
-        y: Shape (n,).
+        y: Shape (n,). Under `Logistic` it may be two labels, such as "no" and "yes".
         shape: The class of functions. The default is `Monotone()`, `Categorical()` for a factor,
             or `Additive()` for d > 1. For a curve that never falls, use `Constrained`.
         loss: `Squared()` fits the mean, `Quantile(level)` a quantile, `Huber()` a centre that
             resists outliers, `Logistic()` a probability and `Poisson()` a rate. A `Loss` of your
             own will do too. The shape holds for `fit.linear_predictor`.
-        weights: Not negative. A row of weight zero counts for nothing, whatever it holds.
+        weights: Not negative. A row of weight zero counts for nothing, whatever it holds. A
+            string names a column of x, which is then no term.
         L: A known value, in the units of the data. Then nothing is split or searched. A dict or
             Series is matched by column name. A column that it leaves out, or gives None, is chosen.
         select: `Mean()`, `MedianOfMeans()`, or a `Selector` of your own.
@@ -86,7 +87,7 @@ def fit(
     True
     """
     default = leaves_L_to_us(L, select, split, refit)
-    data, shape = read_problem(x, y, weights, shape, missing, default=default)
+    data, shape = read_problem(x, y, weights, shape, missing, default=default, loss=loss)
     with _progress_if_slow(shape, data):
         result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
         report(result.status)
@@ -131,7 +132,7 @@ def fit_path(
     >>> js.fit_path([0, 1], [2, 0], [0, 1, 2], js.Monotone("increasing"))([0, 1]).tolist()
     [[1.0, 1.0], [1.5, 0.5], [2.0, 0.0]]
     """
-    data, shape = read_problem(x, y, weights, shape, missing)
+    data, shape = read_problem(x, y, weights, shape, missing, loss=loss)
     check_own_choice(shape, Ls=True)
     Ls = read_Ls("Ls", Ls, shape, data.columns, many=True)
     data, linked = with_loss(data, shape, loss, missing)

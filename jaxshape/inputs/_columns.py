@@ -9,9 +9,10 @@ import numpy as np
 from narwhals.dependencies import is_pandas_series
 
 from jaxshape._compile.tracing import Numbers, is_traced
-from jaxshape._io.categories import Levels, codes, places, traced_places
+from jaxshape._io.categories import Levels, codes, factor_levels, is_category, places, traced_places
 from jaxshape._io.frames import as_objects, collected, columns_of
 from jaxshape._io.reading import Kind, read_table
+from jaxshape._io.spelling import check_spelt_alike
 
 _PLURALS = {"number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans"}
 
@@ -25,6 +26,10 @@ class Columns(NamedTuple):
     # Both are None in a fit from the first release, which also took durations for numbers.
     zones: tuple[str | None, ...] | None = None  # of dates
     levels: tuple[Levels | None, ...] | None = None  # of factors and ordered categories
+    # If y was two labels: the one that was read as 0, and then the event.
+    outcomes: Levels | None = None
+    # The arguments that named a column of x, each with that name, as in ("exposure", "n").
+    sources: tuple[tuple[str, str], ...] = ()
 
     def label(self, column: int) -> str:
         """How an error refers to a column."""
@@ -121,7 +126,12 @@ def _read_column(part: Any, columns: Columns, column: int) -> Numbers:
         factor = columns.kinds[column] == "factor"
         if is_traced(part):
             return traced_places(label, part, levels, -1 if factor else np.nan)
-        return codes(part, levels) if factor else places(label, part, levels)
+        if not factor:
+            return places(label, part, levels)
+        found = codes(part, levels)
+        if (found < 0).any() and not is_category(part):
+            check_spelt_alike(label, part, factor_levels(part), fitted=levels)
+        return found
     table = read_table(label, part)
     _check_kind(table.kinds[0], table.values, columns, column)
     return table.values if is_traced(table.values) else np.asarray(table.values)

@@ -12,11 +12,16 @@ from jaxshape._base.units import Wide, cast_weights
 from jaxshape._compile.padding import pad_rows, padded_size
 from jaxshape._compile.tracing import Numbers, is_emulated, is_traced, working_dtype
 from jaxshape._io.checks import MISSING, check_finite, check_option, check_weights, describe_fault
+from jaxshape._io.frames import collected
 from jaxshape._io.merging import warn_if_merged
 from jaxshape._io.reading import Table, Wanted, as_vector, read_numbers, read_table
 from jaxshape._io.warning import warn
 from jaxshape.inputs._columns import Columns
+from jaxshape.inputs._named import set_aside
+from jaxshape.inputs._response import outcomes_of, read_response
+from jaxshape.inputs._stray import check_none_empty, check_was_split
 from jaxshape.losses._checking import undifferentiated
+from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
 from jaxshape.shapes.protocols._designs import SizeLimited
 from jaxshape.shapes.protocols._shape import Shape
@@ -47,6 +52,7 @@ class Data(NamedTuple):
     weights: Numbers | None
     columns: Columns
     loss: Loss | None = None  # as in `Sample`
+    exposure: Any = None  # the column that the loss has named, or else the loss's own
 
     def used(self) -> np.ndarray | None:
         """Which rows have positive weight, unless that is traced."""
@@ -71,17 +77,26 @@ class Data(NamedTuple):
 
 
 def read_data(
-    x: Any, y: Any, weights: Any, missing: str = "raise", *, wanted: Wanted | None = None
+    x: Any,
+    y: Any,
+    weights: Any,
+    missing: str = "raise",
+    *,
+    wanted: Wanted | None = None,
+    loss: Loss | None = None,
 ) -> Data:
     """Read rows by position, and raise on whatever is concrete and wrong.
 
     Without `wanted`, x is measurements alone: it has no categories, and no level for missing.
     """
     check_option("missing", missing, ("raise", "drop", "level")[: 2 if wanted is None else 3])
+    x = collected(x)
+    check_was_split(x, y)
+    x, beside, sources = set_aside(x, weights=weights, exposure=getattr(loss, "exposure", None))
+    weights = beside["weights"]
     table = read_table("x", x, ordered=wanted is not None, wanted=wanted)
-    response = read_table("y", y)
-    if "date" in response.kinds:
-        raise TypeError("y holds dates, but must hold numbers. Only x can be a date.")
+    outcomes = outcomes_of(y) if isinstance(loss, Logistic) else None
+    response = read_response(y, outcomes)
     covariates = _as_matrix(table)
     values = as_vector("y", response.values)
     weights = None if weights is None else as_vector("weights", read_numbers("weights", weights))
@@ -92,14 +107,15 @@ def read_data(
                 "They are matched by position, so their lengths must be equal."
             )
     check_weights(weights)
+    if missing != "level":
+        check_none_empty(covariates, table.names)
     if missing == "drop":
         weights = _without_missing(covariates, values, weights)
     repeats = covariates.shape[1] // len(table.kinds)
     names = table.names if repeats == 1 else (None,) * repeats
     kinds, zones, levels = table.kinds * repeats, table.zones * repeats, table.levels * repeats
-    data = Data(
-        covariates, values, weights, Columns(names, kinds, response.names[0], zones, levels)
-    )
+    columns = Columns(names, kinds, response.names[0], zones, levels, outcomes, sources)
+    data = Data(covariates, values, weights, columns, exposure=beside["exposure"])
     used = data.used()
     if used is not None:
         _check_values(data, used, missing, levels=wanted is not None)

@@ -12,10 +12,12 @@ import numpy as np
 
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.checks import describe_fault
-from jaxshape._io.reading import Wanted
+from jaxshape._io.reading import Use, Wanted
 from jaxshape._io.warning import warn
 from jaxshape.inputs._columns import Columns
 from jaxshape.inputs._data import Data, check_is_shape, check_shape, read_data
+from jaxshape.inputs._stray import check_terms
+from jaxshape.losses._loss import Loss
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._with_missing import WithMissing
@@ -29,13 +31,26 @@ _IDENTIFIERS = 10, 0.95
 
 
 def read_problem(
-    x: Any, y: Any, weights: Any, shape: Shape | None, missing: str, *, default: bool = False
+    x: Any,
+    y: Any,
+    weights: Any,
+    shape: Shape | None,
+    missing: str,
+    *,
+    default: bool = False,
+    loss: Loss | None = None,
 ) -> tuple[Data, Shape]:
-    """The rows, and the shape to fit to them. `default` says that L is left to us."""
+    """The rows, and the shape to fit to them. `default` says that L is left to us.
+
+    The loss says whether y may be two outcomes, and may name a column of x as its exposure.
+    """
     if shape is not None:
         check_is_shape(shape)
-    data = read_data(x, y, weights, missing, wanted=_wanted(shape))
-    named = isinstance(getattr(shape, "components", None), Mapping)
+    data = read_data(x, y, weights, missing, wanted=_wanted(shape), loss=loss)
+    components = getattr(shape, "components", None)
+    named = isinstance(components, Mapping)
+    if not isinstance(components, Sequence):
+        check_terms(data.x, data.y, data.columns, set(map(str, components if named else ())))
     # At a given L a boolean column is the numbers 0 and 1, to which a bound on the slope applies.
     shape = _for_columns(shape, data.columns, booleans=default or named)
     check_shape(shape, data)
@@ -64,9 +79,13 @@ def _stated(shape: Shape | None, column: int, name: str | None) -> Shape | None:
 
 
 def _wanted(shape: Shape | None) -> Wanted:
-    def wanted(column: int, name: str | None) -> bool | None:
+    shared = isinstance(getattr(shape, "components", None), Shape)
+
+    def wanted(column: int, name: str | None) -> Use:
         stated = _stated(shape, column, name)
-        return None if stated is None else isinstance(stated, Categorical)
+        if isinstance(stated, Categorical):
+            return "labels" if stated.levels is None else "codes"
+        return "numbers" if stated is not None else "curve" if shared else None
 
     return wanted
 

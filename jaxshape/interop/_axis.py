@@ -89,7 +89,7 @@ class Axis:
 
 
 def level_text(level: Level) -> str:
-    return level if isinstance(level, str) else f"{level:.15g}"
+    return str(level) if isinstance(level, str | int) else f"{level:.16g}"
 
 
 def _is_news(note: object) -> bool:

@@ -63,10 +63,13 @@ def as_rates(
     """
     if not isinstance(loss, Poisson) or loss.exposure is None:
         return loss, y, weights
+    if isinstance(loss.exposure, str):
+        raise TypeError(f"exposure names {loss.exposure!r}, but there is no frame. Pass numbers.")
     if loss.exposure.shape not in ((), y.shape[-1:], y.shape):
         raise ValueError(
             f"y has shape {y.shape} but exposure has shape {loss.exposure.shape}. Give one "
-            "exposure for each row, or one for them all."
+            "exposure for each row, or one for them all. To have it follow the rows through "
+            "cross-validation, make it a column of x and give its name."
         )
     arrays: Any = jnp if is_traced(loss, y, weights) else np
     y, exposure, weights = arrays.broadcast_arrays(

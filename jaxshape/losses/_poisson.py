@@ -21,7 +21,8 @@ class Poisson(Likelihood):
 
     Args:
         exposure: For each row, or for all, the time, area or population in which y was counted.
-            The fit is then the rate for each unit of exposure.
+            The fit is then the rate for each unit of exposure. A string names a column of x,
+            which is then no term.
 
     >>> loss = js.Poisson(exposure=[10, 30, 10])
     >>> js.fit([1, 2, 3], [5, 3, 8], js.Monotone("increasing"), L=0, loss=loss)([1, 3]).round(3)
@@ -35,7 +36,7 @@ class Poisson(Likelihood):
     _arrays = ("exposure",)
 
     def __post_init__(self) -> None:
-        if self.exposure is not None:
+        if not isinstance(self.exposure, str | None):
             object.__setattr__(self, "exposure", frozen(read_numbers("exposure", self.exposure)))
 
     def value(self, y: Array, predictor: Array) -> Array:
