@@ -19,7 +19,7 @@ _DIGITS = r"(?:\d{1,3}(?:[,.'\u2019\s]\d{2,3})*[,.'\u2019\s]\d{3}(?:[.,]\d+)?|\d
 _SIGNED = rf"[-+\u2212]?{_DIGITS}(?:e[-+]?\d+)?"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹]|EUR|USD|GBP|CHF)"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:\.|[a-z]{0,3}(?:ary|ber)?)"
-_CLOCK = r"\d\d?:[0-5]\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?"
+_CLOCK = r"\d+:[0-5]\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?"
 _DAYS = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?",
     r"\d\d?[-/.] ?\d\d?[-/.] ?(?:\d\d){1,2}",
@@ -52,22 +52,28 @@ def check_not_measured(name: str, column: Any, levels: Levels, *, curve: bool) -
     all the columns of numbers, so anything that could be numbers is refused.
     """
     kind, spelt, strays = _sorted_out(levels)
-    if kind == "numbers" and not curve:
-        few, texts = len(spelt) <= _FEW, [v for v in spelt if isinstance(v, str)]
-        whole = sum(bool(re.fullmatch(r"-?\d+", v)) for v in texts) == len(spelt)
-        padded = any(re.match(r"0\d", v) for v in texts)
-        if whole and (padded or not strays or (few and _are_labels(column, strays))):
-            return
-        if few and any(_MEASURE.fullmatch(v) and not _NUMBER.fullmatch(v) for v in texts):
-            return
+    if kind == "numbers" and not curve and _are_codes(column, spelt, strays):
+        return
     if kind is not None:
         raise text_error(name, column)
 
 
-def _are_labels(column: Any, strays: list[Level]) -> bool:
-    """Whether these are levels in their own right, and neither marks nor slips of the hand."""
+def _are_codes(column: Any, spelt: list[Level], strays: list[Level]) -> bool:
+    """Whether these numbers, with the other levels of their column, are labels after all."""
+    few, texts = len(spelt) <= _FEW, [v for v in spelt if isinstance(v, str)]
+    if few and not all(map(_NUMBER.fullmatch, texts)):
+        return True
+    if not all(re.fullmatch(r"-?\d+", v) if isinstance(v, str) else few and strays for v in spelt):
+        return False
+    if not strays or any(re.match(r"0\d", v) for v in texts):
+        return True
     counts = collections.Counter(v for v in as_objects(column).flat if isinstance(v, str))
-    return not any(counts[str(v)] == 1 or _MARK.fullmatch(str(v)) for v in strays)
+    others = [str(v) for v in strays]
+    if few:
+        # A short label in a single cell is a slip of the hand.
+        return not all(_MARK.fullmatch(v) or (counts[v] == 1 and len(v) < 4) for v in others)
+    lettered = all(re.fullmatch(r"[a-z]\d+|\d+[a-z]", v, re.IGNORECASE) for v in others)
+    return lettered and sum(counts[v] for v in others) > 2
 
 
 def _sorted_out(levels: Levels) -> tuple[str | None, list[Level], list[Level]]:
@@ -75,7 +81,9 @@ def _sorted_out(levels: Levels) -> tuple[str | None, list[Level], list[Level]]:
     texts = [v for v in levels if isinstance(v, str)]
     marks = sum(bool(_MARK.fullmatch(v)) for v in texts)
     units = {v: found[1] for v in texts if (found := _MEASURE.fullmatch(v))}
-    usual = [unit for unit, _ in collections.Counter(units.values()).most_common(1)]
+    usual = [
+        u for u, n in collections.Counter(units.values()).items() if 2 * n > len(texts) - marks
+    ]
     tests = {
         "numbers": lambda v: _NUMBER.fullmatch(v) or units.get(v) in usual,
         "dates": _DATE.fullmatch,
@@ -159,7 +167,8 @@ def _dates_call(kind: str, polars: bool, strays: bool) -> str:
         return f"{call}format=...{lenient}), with its own format, such as '%d.%m.%Y'"
     if polars:
         return f"column.str.to_time(format=...{lenient}), with its own format, such as '%H:%M'"
-    return f"pandas.to_datetime(column, format='mixed'{lenient}).dt.time"
+    call = f"pandas.to_datetime(column, format='mixed'{lenient}).dt.time"
+    return f"{call}, or durations by pandas.to_timedelta(column)"
 
 
 def _folded(text: str) -> str:
@@ -170,7 +179,8 @@ def check_spelt_alike(name: str, column: Any, levels: Levels, fitted: Levels = (
     """Raise if a label differs from another, or from a fitted level, only by case or spaces."""
     groups = collections.defaultdict(list)
     for level in dict.fromkeys(fitted + levels):
-        if isinstance(level, str):
+        # Genotypes are told apart by case, as in "AA", "Aa" and "aa".
+        if isinstance(level, str) and not re.fullmatch(r"(([a-z])\2)+", level, re.IGNORECASE):
             groups[_folded(level)].append(level)
     known = set(fitted)
     clashes = [own for own in groups.values() if len(own) > 1 and not known.issuperset(own)]

@@ -43,6 +43,10 @@ FRAMES = {
     "pandas": in_pandas,
     "nullable pandas": lambda: in_pandas().convert_dtypes(),
     "pandas on Arrow": lambda: in_pandas().convert_dtypes(dtype_backend="pyarrow"),
+    "pandas from Arrow": lambda: in_arrow().to_pandas(types_mapper=pd.ArrowDtype),
+    "Arrow arrays": lambda: dict(
+        zip(in_arrow().column_names, in_arrow().to_batches()[0].columns, strict=True)
+    ),
     "pandas arrays": lambda: {name: column.array for name, column in in_pandas().items()},
     "pandas indexes": lambda: {name: pd.Index(column) for name, column in in_pandas().items()},
     "Polars": in_polars,
@@ -78,3 +82,11 @@ def test_a_fit_to_one_librarys_frame_predicts_at_anothers():
         pa.table(rows),
     ):
         assert fit(new).tolist() == pytest.approx([0, 3, 2, 5], abs=1e-6)
+
+
+def test_booleans_with_gaps_are_booleans_in_every_form():
+    cells = [True, None, False]
+    for column in pd.Series(cells), pd.array(cells, "bool[pyarrow]"), pl.Series(cells):
+        table = read_table("x", {"a": column}, wanted=lambda *_: None)
+        assert_array_equal(table.values[:, 0], [1, np.nan, 0])
+        assert table.kinds == ("boolean",)
