@@ -63,7 +63,8 @@ def _are_codes(column: Any, spelt: list[Level], strays: list[Level]) -> bool:
     few, texts = len(spelt) <= _FEW, [v for v in spelt if isinstance(v, str)]
     if few and not all(map(_NUMBER.fullmatch, texts)):
         return True
-    if not all(re.fullmatch(r"-?\d+", v) if isinstance(v, str) else few and strays for v in spelt):
+    spelling = [v if isinstance(v, str) else f"{v:g}" for v in spelt]
+    if not all(re.fullmatch(r"-?\d+", v) for v in spelling) or (spelling != texts and not strays):
         return False
     if not strays or any(re.match(r"0\d", v) for v in texts):
         return True

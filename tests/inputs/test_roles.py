@@ -21,7 +21,8 @@ TABLE = pd.DataFrame({"age": [1.0, 2, 3, 4], "n": [10, 30, 10, 20], "w": [1, 1, 
 Y = pd.Series([5.0, 3, 8, 20], name="deaths")
 
 
-def read(x, y, shape=None, *, weights=None, loss=js.Squared(), missing="raise"):
+def read(x, y, shape=None, *, weights=None, loss=None, missing="raise"):
+    loss = loss or js.Squared()
     data, shape = read_problem(x, y, weights, shape, missing, loss=loss)
     return with_loss(data, shape, loss, missing)[0]
 

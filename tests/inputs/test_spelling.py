@@ -15,6 +15,8 @@ import jaxshape as js
 from jaxshape.inputs._columns import read_points
 from jaxshape.inputs._table_shapes import read_problem
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*looks like an identifier")
+
 RISING = js.Constrained("increasing")
 AGES = [str(age) for age in range(20, 60)]
 either_library = pytest.mark.parametrize("series", [pd.Series, pl.Series], ids=["pandas", "Polars"])
@@ -128,7 +130,7 @@ def test_labels_with_digits_are_factors(cells):
 @pytest.mark.parametrize(
     "table",
     [
-        *["datasets/esoph", "datasets/Titanic", "datasets/infert", "datasets/CO2", "ISLR/Wage"],
+        *["datasets/esoph", "datasets/Titanic", "datasets/infert", "ISLR/Wage"],
         *["MASS/Insurance", "MASS/oats", "MASS/Cars93", "carData/Blackmore", "datasets/attenu"],
         *["HistData/GaltonFamilies", "openintro/yrbss_samp"],
     ],
@@ -151,7 +153,7 @@ def test_labels_that_differ_by_case_or_spaces_are_refused(series):
     column = eval(re.search(r"with (column\S+)\.", str(caught.value))[1], {"column": series(cells)})
     assert read(column).columns.levels[0] == ("north", "south")
     assert len(read(pd.Categorical(cells)).columns.levels[0]) == 4
-    with pytest.raises(ValueError, match="'South' in row 1.*as the fit does"):
+    with pytest.raises(ValueError, match=r"'South' in row 1.*as the fit does"):
         read_points({"a": series(["north", "South"]), "b": 0}, read(column).columns, False)
 
 

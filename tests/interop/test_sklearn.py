@@ -105,7 +105,7 @@ def test_rows_that_a_fit_drops_are_not_scored():
     model = ShapeRegressor(UP, L=0, missing="drop").fit(X, y)
     assert_allclose(model.predict(X), [0, 1.5, np.nan, 1.5, 1.5])
     assert_allclose(model.score(X, y), r2_score([0, 2, 1], [0, 1.5, 1.5]))
-    with pytest.raises(ValueError, match="2 values .* row 2"):
+    with pytest.raises(ValueError, match=r"2 values .* row 2"):
         model.set_params(missing="raise").score(pd.DataFrame(X), y)
 
 
