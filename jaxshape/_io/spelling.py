@@ -18,6 +18,7 @@ from jaxshape._io.frames import as_objects, is_polars
 _DIGITS = r"(?:\d{1,3}(?:[,.'\u2019\s]\d{2,3})*[,.'\u2019\s]\d{3}(?:[.,]\d+)?|\d*[.,]\d+|\d+)"
 _SIGNED = rf"[-+\u2212]?{_DIGITS}(?:e[-+]?\d+)?"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹]|EUR|USD|GBP|CHF)"
+_AMOUNT = rf"(?:{_MONEY}\s?)?{_SIGNED}(?:\s?(?:%|{_MONEY}))?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:\.|[a-z]{0,3}(?:ary|ber)?)"
 _CLOCK = r"\d+:[0-5]\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?"
 _DAYS = (
@@ -31,7 +32,8 @@ _DAYS = (
 _NUMBER, _MEASURE, _DATE, _TIME, _MARK = (
     re.compile(rf"\s*(?:{pattern})\s*", re.IGNORECASE)
     for pattern in (
-        rf"-?(?:{_MONEY}\s?)?{_SIGNED}(?:\s?(?:%|{_MONEY}))?",
+        # Accounts show a negative amount in brackets, or with its sign last.
+        rf"-?{_AMOUNT}|\({_AMOUNT}\)|{_DIGITS}(?<=[\d.,]\d)-",
         rf"{_SIGNED}\s?(?!st|nd|rd|th)((?:[^\W\d]|[°/]){{1,8}})",
         rf"(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DAYS)})(?:,?[ t]{_CLOCK}.*)?",
         _CLOCK,
@@ -62,6 +64,8 @@ def _are_codes(column: Any, spelt: list[Level], strays: list[Level]) -> bool:
     """Whether these numbers, with the other levels of their column, are labels after all."""
     few, texts = len(spelt) <= _FEW, [v for v in spelt if isinstance(v, str)]
     if few and not all(map(_NUMBER.fullmatch, texts)):
+        return True
+    if all(re.fullmatch(r"\(\d\d?\)", str(v)) for v in spelt):
         return True
     spelling = [v if isinstance(v, str) else f"{v:g}" for v in spelt]
     if not all(re.fullmatch(r"-?\d+", v) for v in spelling) or (spelling != texts and not strays):
@@ -107,9 +111,9 @@ def text_error(name: str, column: Any) -> TypeError:
     if kind is None:
         return TypeError(f"{message}. {_remedy_for_labels(name, len(levels))}")
     message += f" among {kind}. " if strays else f" that spells {kind}. "
-    if strays and row is not None and row < 5 and not _MARK.fullmatch(str(cell)):
+    if strays and row is not None and row < 5 and re.fullmatch(r"\D+", str(cell)):
         skip = "skip_lines" if polars else "skiprows"
-        message += f"If a title stands above the header, skip it with read_csv(..., {skip}=). "
+        message += f"If a title or units came with the header, use read_csv(..., {skip}=). "
     if kind == "numbers":
         call = _numbers_call([v for v in spelt if isinstance(v, str)], polars, bool(strays))
     else:
@@ -141,13 +145,15 @@ def _remedy_for_labels(name: str, count: int) -> str:
 def _numbers_call(texts: list[str], polars: bool, strays: bool) -> str:
     """A comma before three digits has two readings, unless some other cell settles it."""
     bare = [re.sub(r"(?<=\d)[eE](?=[-+]?\d)", "", text) for text in texts]
-    symbols = "".join(sorted(set(re.sub(r"[-+\u2212\d.,]", "", "".join(bare)))))
+    symbols = "".join(sorted(set(re.sub(r"[-+\u2212(\d.,]", "", "".join(bare)))))
 
     def call(decimal: str) -> str:
         other = "," if decimal == "." else "."
         junk = symbols + other * any(other in text for text in texts)
         swaps = [(f"[{junk}]", "")] * bool(junk) + [(",", ".")] * (decimal == ",")
-        swaps += [("\u2212", "-")] * any("\u2212" in text for text in texts)
+        swaps += [(f"[{sign}]", "-") for sign in "\u2212(" if any(sign in v for v in texts)]
+        if any(text.rstrip().endswith("-") for text in texts):
+            swaps.append(("(.+)-$", "-$1" if polars else r"-\1"))
         if polars:
             steps = "".join(f".str.replace_all({old!r}, {new!r})" for old, new in swaps)
             return f"column{steps}.cast(float{', strict=False' * strays})"

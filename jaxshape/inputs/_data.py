@@ -19,7 +19,7 @@ from jaxshape._io.warning import warn
 from jaxshape.inputs._columns import Columns
 from jaxshape.inputs._named import set_aside
 from jaxshape.inputs._response import outcomes_of, read_response
-from jaxshape.inputs._stray import check_none_empty, check_was_split
+from jaxshape.inputs._stray import check_no_totals, check_none_empty, check_was_split
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
@@ -119,6 +119,7 @@ def read_data(
     used = data.used()
     if used is not None:
         _check_values(data, used, missing, levels=wanted is not None)
+        check_no_totals(covariates, values, used, columns)
     return data
 
 
@@ -144,6 +145,12 @@ def _check_values(data: Data, used: np.ndarray, missing: str, *, levels: bool) -
     named += [] if y is None else [("y", y, used)]
     faults = [(name, rows & ~np.isfinite(column)) for name, column, rows in named]
     if found := [describe_fault(name, bad, MISSING) for name, bad in faults if bad.any()]:
+        empty = np.all([np.isnan(column) for _, column, _ in named], axis=0) & used
+        if len(x) > 1 and y is not None and empty.any():
+            raise ValueError(
+                f"Row {empty.argmax()} is missing in y and in every column of x. Drop empty rows, "
+                "with table.dropna(how='all') in pandas, or as missing='drop' does."
+            )
         in_x = levels and missing != "level" and any(np.isnan(own[used]).any() for own in x)
         other = " Or give a missing x an effect of its own, with missing='level'." * in_x
         raise ValueError(f"{'; '.join(found)}. Drop those rows, as missing='drop' does.{other}")

@@ -1,4 +1,4 @@
-"""Columns that came along with a table but are no terms: row numbers, blanks, and y itself."""
+"""What came along with a table but is no data: row numbers, blanks, totals, and y itself."""
 
 import re
 from collections.abc import Collection
@@ -13,6 +13,7 @@ from jaxshape.inputs._columns import Columns
 
 # The names that pandas, Polars, Arrow and R give to a column of row numbers.
 _UNNAMED = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_0__|rownames|\.\.\.1|")
+_TOTAL = re.compile(r"\s*((grand )?totals?|sum|all|overall):?\s*", re.IGNORECASE)
 # Two columns of 0 and 1 on fewer rows than this may agree by chance.
 _BY_CHANCE = 20
 
@@ -58,6 +59,20 @@ def check_terms(x: Numbers, y: Numbers, columns: Columns, meant: Collection[str]
                 f"{columns.label(j)} {fault}. {_drop(name)} If it is meant as a term, name a shape "
                 f"for it, as in js.Additive({{{name!r}: js.Monotone()}}), or pass an array."
             )
+
+
+def check_no_totals(x: Numbers, y: Numbers, used: np.ndarray, columns: Columns) -> None:
+    """Raise if one row is labelled as a total, and its y is the sum of the others."""
+    for j, levels in enumerate(columns.levels or ()):
+        for place, level in enumerate(levels or ()):
+            if not _TOTAL.fullmatch(str(level)) or is_traced(x, y):
+                continue
+            own, values = used & (np.asarray(x)[:, j] == place), np.asarray(y)
+            if own.sum() == 1 and np.isclose(values[own], values[used & ~own].sum(), rtol=1e-3):
+                raise ValueError(
+                    f"{columns.label(j)} holds {level!r} in row {own.argmax()}, whose y is the sum "
+                    "of the others. Drop that row from x and y, as with table.head(-1)."
+                )
 
 
 def _drop(name: str | None) -> str:

@@ -98,7 +98,9 @@ def _goodness_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str
 
 def _named_columns(columns: Columns) -> list[tuple[str, str]]:
     named = [("x", ", ".join(filter(None, columns.names))), ("y", columns.response or "")]
-    return [(label, text) for label, text in named if text]
+    if columns.outcomes is not None:
+        named.append(("event", "{1!r}, against {0!r}".format(*columns.outcomes)))
+    return [(label, text) for label, text in (*named, *columns.sources) if text]
 
 
 def describe_status(status: np.ndarray, dtype: np.dtype) -> str:

@@ -50,6 +50,8 @@ def mended(message, column, reading=0):
         (["$6.40", "$1,200.00", "-$3"], [6.4, 1200, -3]),
         (["6,40 €", "12,00 €", "3 €"], [6.4, 12, 3]),
         (["6.4%", "12%", "\u22123%"], [6.4, 12, -3]),
+        (["($6.40)", "$1,200.00", "(3)"], [-6.4, 1200, -3]),
+        (["6.40-", "12", "30-"], [-6.4, 12, -30]),
         (["1.5e-3", "2", "3"], [0.0015, 2, 3]),
         ([" 12", " 7", " 3"], [12, 7, 3]),
         (["6,4", "?", "3,5"], [6.4, np.nan, 3.5]),
@@ -100,7 +102,7 @@ def test_a_stray_cell_among_real_numbers_is_named():
     assert "('gone' in row 2)" in refusal(pd.Series([1.5, 2, "gone", 4]))
 
 
-@pytest.mark.parametrize("cells", [AGES, ["10mg", "20mg", "40mg"], ["0", "1", "2+"] * 2])
+@pytest.mark.parametrize("cells", [AGES, ["10mg", "20mg", "40mg"], ["0", "1", "2+"] * 2, ["(1)", "(2)"]])
 def test_a_stated_shape_is_not_dropped_for_what_could_be_numbers(cells):
     assert read(cells).columns.kinds[0] == "factor"
     assert "numbers" in refusal(cells, js.Additive(RISING))
