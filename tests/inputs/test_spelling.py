@@ -102,7 +102,9 @@ def test_a_stray_cell_among_real_numbers_is_named():
     assert "('gone' in row 2)" in refusal(pd.Series([1.5, 2, "gone", 4]))
 
 
-@pytest.mark.parametrize("cells", [AGES, ["10mg", "20mg", "40mg"], ["0", "1", "2+"] * 2, ["(1)", "(2)"]])
+@pytest.mark.parametrize(
+    "cells", [AGES, ["10mg", "20mg", "40mg"], ["0", "1", "2+"] * 2, ["(1)", "(2)"]]
+)
 def test_a_stated_shape_is_not_dropped_for_what_could_be_numbers(cells):
     assert read(cells).columns.kinds[0] == "factor"
     assert "numbers" in refusal(cells, js.Additive(RISING))
