@@ -7,7 +7,7 @@ find the cell at fault, and name the call that mends its column in the user's ow
 import collections
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ def _sorted_out(levels: Levels) -> tuple[str | None, list[Level], list[Level]]:
     usual = [
         u for u, n in collections.Counter(units.values()).items() if 2 * n > len(texts) - marks
     ]
-    tests = {
+    tests: dict[str, Callable[[str], object]] = {
         "numbers": lambda v: _NUMBER.fullmatch(v) or units.get(v) in usual,
         "dates": _DATE.fullmatch,
         "times": _TIME.fullmatch,

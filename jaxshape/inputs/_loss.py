@@ -26,7 +26,7 @@ def with_loss(data: Data, shape: Shape, loss: Loss, missing: str) -> tuple[Data,
     _check_takes(shape, loss, data.x.shape[1])
     check_domain(loss, data.y, data.weights)
     if isinstance(getattr(loss, "exposure", None), str):
-        loss = dataclasses.replace(loss, exposure=data.exposure)  # type: ignore[call-arg]
+        loss = dataclasses.replace(loss, exposure=data.exposure)
     loss, y, weights = as_rates(loss, data.y, data.weights, drop=missing == "drop")
     return data._replace(y=y, weights=weights, loss=loss), _linked(shape, loss)
 

@@ -50,7 +50,8 @@ def read_problem(
     components = getattr(shape, "components", None)
     named = isinstance(components, Mapping)
     if not isinstance(components, Sequence):
-        check_terms(data.x, data.y, data.columns, set(map(str, components if named else ())))
+        meant = components if isinstance(components, Mapping) else ()
+        check_terms(data.x, data.y, data.columns, set(map(str, meant)))
     # At a given L a boolean column is the numbers 0 and 1, to which a bound on the slope applies.
     shape = _for_columns(shape, data.columns, booleans=default or named)
     check_shape(shape, data)
