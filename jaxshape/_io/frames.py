@@ -9,7 +9,9 @@ from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_dataframe
 
 def collected(value: Any) -> Any:
     """The frame that a lazy one stands for; any other value as it is."""
-    frame = None if is_pandas_dataframe(value) else nw.from_native(value, pass_through=True)
+    if isinstance(value, np.ndarray | list) or is_pandas_dataframe(value):
+        return value
+    frame = nw.from_native(value, pass_through=True)
     return frame.collect().to_native() if isinstance(frame, nw.LazyFrame) else value
 
 

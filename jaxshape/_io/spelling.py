@@ -178,31 +178,33 @@ def _dates_call(kind: str, polars: bool, strays: bool) -> str:
     return f"{call}, or durations by pandas.to_timedelta(column)"
 
 
-def _folded(text: str) -> str:
+def _folded(level: Level) -> str:
+    text = str(level).removesuffix(".0") if isinstance(level, float) else str(level)
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
 def check_spelt_alike(name: str, column: Any, levels: Levels, fitted: Levels = ()) -> None:
-    """Raise if a label differs from another, or from a fitted level, only by case or spaces."""
+    """Raise if two labels, or one and a fitted level, differ only by case, spaces or type."""
     groups = collections.defaultdict(list)
     for level in dict.fromkeys(fitted + levels):
         # Genotypes are told apart by case, as in "AA", "Aa" and "aa".
-        if isinstance(level, str) and not re.fullmatch(r"(([a-z])\2)+", level, re.IGNORECASE):
+        if not re.fullmatch(r"(([a-z])\2)+", str(level), re.IGNORECASE):
             groups[_folded(level)].append(level)
     known = set(fitted)
     clashes = [own for own in groups.values() if len(own) > 1 and not known.issuperset(own)]
     if not clashes:
         return
-    counts = collections.Counter(as_objects(column).flat)
+    counts = collections.Counter(v for v in as_objects(column).flat if isinstance(v, str))
     odd = [sorted(own, key=lambda v: (v not in known, -counts[v]))[1:] for own in clashes]
     cell, row = first_among(column, levels, {v for own in odd for v in own} - known)
     call = "strip_chars().str.to_lowercase()" if is_polars(column) else "strip().str.lower()"
     remedy = (
-        "Spell it as the fit does."
+        "Give it as the fit has it."
         if fitted
         else f"Make them one with column.str.{call}. If they do differ, make it a category."
     )
     raise ValueError(
         f"{name} holds {cell!r}{'' if row is None else f' in row {row}'}, and the labels "
-        f"{next(own for own in clashes if cell in own)} differ only by case or spaces. {remedy}"
+        f"{next(own for own in clashes if cell in own)} differ only by case, spaces or type. "
+        f"{remedy}"
     )

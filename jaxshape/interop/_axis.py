@@ -89,7 +89,7 @@ class Axis:
 
 
 def level_text(level: Level) -> str:
-    return str(level) if isinstance(level, str | int) else f"{level:.16g}"
+    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
 def _is_news(note: object) -> bool:

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxshape._io.extras import require
-from jaxshape._io.reading import as_vector, read_numbers
+from jaxshape._io.reading import as_vector
 from jaxshape._io.status import Status, failed
 from jaxshape.inputs._columns import read_points
+from jaxshape.inputs._response import read_response
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.additive._additive import takes_missing
 
@@ -76,7 +77,8 @@ def finite_rows(fit: Fit, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray | None
     """The rows that have a prediction, with x as a matrix in the fit's order of columns."""
     points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
     keep = (np.isfinite(points) | (np.isnan(points) & takes_missing(fit.shape))).all(axis=1)
-    values = None if y is None else np.asarray(as_vector("y", read_numbers("y", y)), np.float64)
+    y = None if y is None else read_response(y, fit._columns.outcomes).values
+    values = None if y is None else np.asarray(as_vector("y", y), np.float64)
     if values is not None:
         if len(values) != len(points):
             raise ValueError(f"x has {len(points)} rows but y has {len(values)}.")

@@ -96,6 +96,9 @@ def test_the_event_is_printed_and_saved(tmp_path):
     js.save(tmp_path / "fit.npz", fit)
     for own in fit, js.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit)):
         assert "'yes', against 'no'" in repr(own)
+    for y in ["yes", "no", "no", "yes"], [1, 0, 0, 1]:
+        drawn = js.plot.fit(fit, TABLE.age, y).collections[0].get_offsets()
+        assert_array_equal(drawn[:, 1], [1, 0, 0, 1])
 
 
 @pytest.mark.parametrize(

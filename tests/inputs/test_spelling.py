@@ -157,8 +157,13 @@ def test_labels_that_differ_by_case_or_spaces_are_refused(series):
     column = eval(re.search(r"with (column\S+)\.", str(caught.value))[1], {"column": series(cells)})
     assert read(column).columns.levels[0] == ("north", "south")
     assert len(read(pd.Categorical(cells)).columns.levels[0]) == 4
-    with pytest.raises(ValueError, match=r"'South' in row 1.*as the fit does"):
+    with pytest.raises(ValueError, match=r"'South' in row 1.*as the fit has it"):
         read_points({"a": series(["north", "South"]), "b": 0}, read(column).columns, False)
+
+
+def test_a_code_that_was_fitted_as_text_is_not_taken_for_a_new_level():
+    with pytest.raises(ValueError, match=r"row 0, and the labels \['2', 2.0\] differ"):
+        read_points({"a": [2, 1], "b": 0}, read(["1", "2", "3+"] * 2).columns, False)
 
 
 def test_periods_are_dates_and_times_of_day_are_durations():
