@@ -22,6 +22,8 @@ _FEW_QUERIES = 1 << 11
 _BY_PLACE = range(1 << 11, 1 << 19)
 # The most rows in order that insertion passes in one step.
 _STRIDE = 16
+# An accelerator compares so many keys in one sort: enough for one column, y and weights.
+_KEYS_AT_ONCE = 3
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -75,17 +77,38 @@ class _Insertion(NamedTuple):
     budget: Array
 
 
-def _finish_by_insertion(keys: Array, order: Array) -> tuple[Array, Array]:
-    """Sort what is nearly sorted, in a bounded number of swaps; and whether those sufficed."""
+def _is_later(keys: Array, row: Array, other: Array) -> Array:
+    """Whether a row has the greater value in the first of the keys that tells it from the other."""
+
+    def pair(k: Array) -> tuple[Array, Array]:
+        own, others = (lax.dynamic_slice(keys, (k, i), (1, 1))[0, 0] for i in (row, other))
+        return own, others
+
+    def is_tied(k: Array) -> Array:
+        return (k < len(keys) - 1) & lax.eq(*pair(k))
+
+    return lax.gt(*pair(lax.while_loop(is_tied, lambda k: k + 1, jnp.int32(0))))
+
+
+def _finish_by_insertion(
+    keys: Array, order: Array, for_ties: Array | None = None
+) -> tuple[Array, Array]:
+    """Sort what is nearly sorted, in a bounded number of swaps; and whether those sufficed.
+
+    Given more keys `for_ties`, it only orders the rows that are tied in the first.
+    """
     n = len(keys)
     memory = Memory()
     keys = stored(take(keys, order))
     rows = memory.buffer((keys, order))
     # A row that need not move is followed by others, up to the next that is below its neighbour.
-    steps = None if n <= SHORT else steps_to_next(keys < previous(keys, 0), _STRIDE)
+    suspect = lax.lt if for_ties is None else lax.eq
+    steps = None if n <= SHORT else steps_to_next(suspect(keys, previous(keys, 0)), _STRIDE)
 
     def out_of_order(state: _Insertion) -> Array:
-        return (state.row > 0) & (rows.peek(state.row - 1)[0] > rows.peek(state.row)[0])
+        (left, before), (own, row) = rows.peek(state.row - 1), rows.peek(state.row)
+        later = for_ties is None or _is_later(for_ties, before, row)
+        return (state.row > 0) & suspect(own, left) & later
 
     def swap(state: _Insertion) -> _Insertion:
         rows[state.row - 1], rows[state.row] = rows[state.row], rows[state.row - 1]
@@ -148,6 +171,47 @@ _argsort = by_platform(_radix_argsort, _comparison_argsort)
 def argsort(values: Float[Array, " n"]) -> Int[Array, " n"]:
     """The stable sorting permutation."""
     return _argsort(values)
+
+
+def _lexsort_in_turn(keys: Array) -> Array:
+    # Each attempt sorts by twice as many leading keys as the last, and leaves ties to insertion.
+    def attempt(last: _Attempt) -> _Attempt:
+        def sort_by_key(done: Array, order: Array) -> Array:
+            values = stored(take(at(keys, last.number - 1 - done), order))
+            return take(order, _radix_argsort(values))
+
+        order = lax.fori_loop(np.int32(0), last.number, sort_by_key, last.order)
+        order, finished = _finish_by_insertion(keys[0], order, keys[1:])
+        return _Attempt(order, finished, jnp.minimum(2 * last.number, len(keys)))
+
+    start = _Attempt(indices(keys.shape[1]), jnp.array(False), jnp.int32(1))
+    return lax.while_loop(lambda last: ~last.finished, attempt, start).order
+
+
+def _lexsort_in_groups(keys: Array) -> Array:
+    def sorted_by(group: Array, order: Array) -> Array:
+        return lax.sort((*group, order), num_keys=len(group), is_stable=True)[-1]
+
+    def sort_by_group(order: Array, group: Array) -> tuple[Array, None]:
+        return sorted_by(take(group.T, order).T, order), None
+
+    keys, n = _ordered_bits(keys) if keys.dtype == jnp.float32 else keys, keys.shape[1]
+    if len(keys) <= _KEYS_AT_ONCE:
+        return sorted_by(keys, indices(n))
+    groups = jnp.pad(keys, [(0, -len(keys) % _KEYS_AT_ONCE), (0, 0)]).reshape(-1, _KEYS_AT_ONCE, n)
+    return lax.scan(sort_by_group, indices(n), groups, reverse=True)[0]
+
+
+_lexsort = by_platform(_lexsort_in_turn, _lexsort_in_groups)
+
+
+def lexsort(keys: Float[Array, "k n"]) -> Int[Array, " n"]:
+    """The stable permutation that sorts by the first of two or more keys, and its ties by the next.
+
+    NaN counts as infinite. With few ties in the first key, a CPU sorts only once.
+    """
+    # The bits of the two zeros differ.
+    return _lexsort(jnp.where(keys == 0, 0, jnp.where(jnp.isnan(keys), jnp.inf, keys)))
 
 
 def _order_by_counting(values: Array) -> Array:

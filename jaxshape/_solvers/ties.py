@@ -24,13 +24,16 @@ class Axis(NamedTuple):
     x: Float[Array, " n"]  # in that order; unused rows repeat the largest
     level: Int[Array, " n"]  # in that order; which of the distinct values a row has
 
+    @classmethod
+    def of(cls, order: Int[Array, " n"], x: Float[Array, " n"]) -> Self:
+        return cls(order, x, cumsum(x > previous(x, jnp.inf)))
+
 
 @stage
 def sort_column(x: Float[Array, " n"], used: Bool[Array, " n"]) -> Axis:
     order = argsort(jnp.where(used, x, jnp.inf))
     last = jnp.maximum(jnp.sum(used, dtype=jnp.int32) - 1, 0)
-    ordered = take(x, take(order, jnp.minimum(indices(len(x)), last)))
-    return Axis(order, ordered, cumsum(ordered > previous(ordered, jnp.inf)))
+    return Axis.of(order, take(x, take(order, jnp.minimum(indices(len(x)), last))))
 
 
 class _Numbering(NamedTuple):

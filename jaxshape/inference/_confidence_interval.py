@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxshape._base.scans import take
+from jaxshape._base.scans import indices, take
 from jaxshape._base.units import Wide, standard_weights
 from jaxshape._compile.placement import on_host_if_small
 from jaxshape._compile.sharding import shardable
 from jaxshape._io.checks import check_level
 from jaxshape._io.status import Status, flag, report, worst
+from jaxshape.inference._dealing import random_places
 from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._given_L import read_L
 from jaxshape.inputs._keys import as_threefry, read_key
@@ -30,7 +31,6 @@ from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import at_points, evaluate
 from jaxshape.selection._mean import Mean
-from jaxshape.selection._median_of_means import random_blocks
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Holdout
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
@@ -126,7 +126,9 @@ def _fit_batches(
         jnp.ones_like(sample.y.rounded) if sample.weights is None else jnp.asarray(sample.weights)
     )
     weights, valid = standard_weights(given)
-    rows = random_blocks(key, weights > 0, n, batches)[0].T
+    places, size = random_places(sample, shape, key)[0], -(-n // batches) * batches
+    dealt = jnp.full(size, n, jnp.int32).at[places].set(jnp.where(places < n, indices(n), n))
+    rows = dealt.reshape(-1, batches).T
     parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
     # A fall back on a simpler fit would add bias.
     guards = Safeguards.suited_to(shape, select, sample.width, stated=True)._replace(rivals=False)

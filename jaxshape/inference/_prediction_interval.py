@@ -20,13 +20,13 @@ from jaxshape._io.checks import check_level
 from jaxshape._io.status import Status, flag, report, worst
 from jaxshape._io.warning import warn
 from jaxshape.api._quantiles import quantile_fits
+from jaxshape.inference._dealing import random_places
 from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._keys import as_threefry, read_key
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import at_points, bare, evaluate
 from jaxshape.selection._mean import Mean
-from jaxshape.selection._shuffle import shuffle
 from jaxshape.shapes.additive._additive import takes_missing
 from jaxshape.shapes.protocols._shape import Shape
 
@@ -74,7 +74,7 @@ def prediction_interval(
     used = data.used()
     _check_rows(len(data.y) if used is None else int(used.sum()), float(level))
     sample = data.sample(shape.univariate, eager_size(shape, data))
-    held, fit_key = _halved(sample, read_key(key))
+    held, fit_key = _halved(sample, shape, read_key(key))
     arrays: Any = jnp if is_traced(held) else np
     given = arrays.ones(len(data.y)) if data.weights is None else arrays.asarray(data.weights)
     train = data._replace(weights=arrays.where(arrays.asarray(held)[: len(given)], 0, given))
@@ -107,12 +107,13 @@ def _as_ratio(level: float) -> tuple[int, int]:
 
 @jax.jit
 @shardable
-def _halved(sample: Sample, key: PRNGKeyArray) -> tuple[Bool[Array, " n"], PRNGKeyArray]:
+def _halved(
+    sample: Sample, shape: Shape, key: PRNGKeyArray
+) -> tuple[Bool[Array, " n"], PRNGKeyArray]:
     """The rows that calibrate, and a key for the fits."""
-    used = jnp.ones(len(sample.y.rounded), bool) if sample.weights is None else sample.weights > 0
     own, other = jax.random.split(as_threefry(key))
-    place, count = shuffle(own, jnp.asarray(used))
-    return jnp.asarray(used) & (place < count // 2), other
+    place, count = random_places(sample, shape, own)
+    return place < count // 2, other
 
 
 @functools.partial(jax.jit, static_argnames="level")

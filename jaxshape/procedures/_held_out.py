@@ -46,6 +46,7 @@ from jaxshape.selection._halves import Halves
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Given, Split, folds_of
+from jaxshape.shapes._univariate import sorted_design
 from jaxshape.shapes.protocols._along_L import landscape_of
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
 from jaxshape.shapes.protocols._landscape import (
@@ -70,6 +71,9 @@ class HeldOut(Procedure):
     refit: bool = dataclasses.field(default=True, metadata=STATIC)
     safeguards: Safeguards = dataclasses.field(default=Safeguards(), metadata=STATIC)
     slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
+
+    def arranged(self, rows: Standard) -> Standard:
+        return rows.by_rank()
 
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         rows, trial, too_few = _split(rows, shape, self.split, self.key)
@@ -97,11 +101,12 @@ def _split(
         and isinstance(rows.loss.loss, LinearTails)
     ):
         rows = rows._replace(y=without_end_outliers(rows.x, rows.y, rows.used))
-    folds, too_few = folds_of(split, read_key(key), rows.used)
+    folds, too_few = folds_of(split, read_key(key), rows.used, rows.order)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
     # A solver never meets an empty fold: the fit is void then, and any rows will do.
     train = jnp.where(too_few, indices(len(rows.y)) == rows.last_used, train)
-    design = design_of(under_loss(shape, rows), rows.for_shape())
+    solving = under_loss(shape, rows)
+    design = sorted_design(solving, rows.x) or design_of(solving, rows.for_shape())
     data = design, rows.x, rows.y, train, test, rows.exponent
     trial = Trial(*data, folds.train_rows, folds.test_rows, rows.loss, scoring=rows.scoring)  # type: ignore[arg-type]
     return rows, trial, too_few

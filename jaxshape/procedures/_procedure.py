@@ -26,6 +26,10 @@ class Procedure(abc.ABC):
     def __call__(self, sample: Sample, shape: Shape) -> Fit:
         return _run(self, sample, shape)
 
+    def arranged(self, rows: Standard) -> Standard:
+        """The rows as `fit` takes them. If it deals them at random, their order must be its own."""
+        return rows
+
     @abc.abstractmethod
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         """The fit, in the user's units. This is traced, and may call stages."""
@@ -43,7 +47,7 @@ def procedure(cls: type[T]) -> type[T]:
 
 
 def _fit(how: Procedure, sample: Sample, shape: Shape) -> Fit:
-    rows = standardised(sample, shape)
+    rows = how.arranged(standardised(sample, shape))
     return with_goodness(how.fit(rows, shape), rows, sample.mass)
 
 

@@ -18,6 +18,9 @@ from jaxshape.shapes.protocols._shape import Shape
 class SelfTuned(Procedure):
     key: Any
 
+    def arranged(self, rows: Standard) -> Standard:
+        return rows.at_random(read_key(self.key))
+
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         assert isinstance(shape, SelfTuning)
         solution, choice = jax.tree.map(

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxshape._base.scans import indices, maxima
+from jaxshape._base.scans import indices, maxima, take
 from jaxshape._base.units import Unit, Wide, standard_weights
 from jaxshape._compile.staging import minor_stage, stage
 from jaxshape._compile.tracing import Numbers
@@ -18,6 +18,7 @@ from jaxshape.losses._scoring import Scoring
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard_loss import accepts, objective_of, sets_the_unit
 from jaxshape.results._fit import loss_of
+from jaxshape.selection._row_order import at_random, by_rank
 from jaxshape.selection._splits import Holdout
 from jaxshape.shapes._with_missing import MISSING
 from jaxshape.shapes.additive._additive import takes_missing
@@ -42,6 +43,7 @@ class Standard(NamedTuple):
     loss: Loss  # an `Objective`, unless it is the shape's own
     columns: Numbers | None  # as in `Sample`
     scoring: Scoring | None = None  # if y is a working response, and rows are held out
+    order: Int[Array, " n"] | None = None  # where each row stood, if they have been moved
 
     @classmethod
     def of(cls, sample: Sample, shape: Shape) -> Self:
@@ -99,6 +101,14 @@ class Standard(NamedTuple):
         """Whether they are too few to choose L from."""
         return self.count < Holdout().least_rows
 
+    def by_rank(self) -> Self:
+        """The same rows, sorted. Those of a lone column are then in the order of an `Axis`."""
+        return _moved(self, by_rank(self.x, self.y, self.weights))
+
+    def at_random(self, key: PRNGKeyArray) -> Self:
+        """The same rows, in a random order that does not depend on the one that they had."""
+        return _moved(self, at_random(key, self.x, self.y, self.weights))
+
     def with_responses(
         self, shape: Shape, y: Array, weights: Array, scoring: Scoring | None
     ) -> Self:
@@ -127,6 +137,16 @@ def standardised(sample: Sample, shape: Shape) -> Standard:
 
 
 _fast, _lightly = stage(Standard.of), minor_stage(Standard.of)
+
+
+@minor_stage
+def _moved(rows: Standard, order: Int[Array, " n"]) -> Standard:
+    """The rows in this order, which has the weightless ones last."""
+    places, last = indices(len(order)), rows.count - 1
+    x, y, weights = take((rows.x, rows.y, rows.weights), take(order, jnp.minimum(places, last)))
+    used = places <= last
+    weights = jnp.where(used, weights, 0)
+    return rows._replace(x=x, y=y, weights=weights, used=used, last_used=last, order=order)
 
 
 def _units(

@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_columns
+from jaxshape._base.scans import take
 from jaxshape._base.sums import row_total
 from jaxshape._compile.tracing import Numbers
 from jaxshape.losses._huber import Huber, threshold_along
 from jaxshape.losses._loss import LinearTails, Loss
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._order_statistics import REMOTE, centre_and_spread, typical_size
+from jaxshape.selection._row_order import at_random
 from jaxshape.shapes.additive._ridge_start import FREEDOM, ridge_start
 
 _REWEIGHTINGS = 6
@@ -65,6 +67,7 @@ def _holding(loss: Huber, threshold: Array) -> Loss:
 
 def _threshold(x: Array, y: Array, weights: Array) -> Float[Array, ""]:
     """Differences along one column remove only its own trend, so a rough fit removes the others."""
+    x, y, weights = take((x, y, weights), at_random(None, x, y, weights))
     if x.size == len(y):
         return threshold_along(x.ravel(), y, weights)
     residual, inflation = rough_residual(x, y, weights)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxshape._base.scans import indices
+from jaxshape._base.scans import indices, take
 from jaxshape._io.checks import check_count
 from jaxshape.selection._shuffle import shuffle
 
@@ -57,7 +57,10 @@ class Split(abc.ABC):
 
     @abc.abstractmethod
     def divide(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        """The `js.extend.Folds`. Count only the `used` rows, so that padding changes nothing."""
+        """The `js.extend.Folds`. Count only the `used` rows, so that padding changes nothing.
+
+        A split of your own sees the rows in the order given.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,10 +155,17 @@ class Given(NamedTuple):
 
 
 def folds_of(
-    split: Split | Given, key: PRNGKeyArray, used: Bool[Array, " n"]
+    split: Split | Given, key: PRNGKeyArray, used: Bool[Array, " n"], order: Int[Array, " n"] | None
 ) -> tuple[Folds, Array]:
-    """A split's folds, kept to the used rows and with both bounds; and whether rows ran short."""
-    (train, test, *most), n = split.divide(key, used), len(used)
+    """A split's folds, kept to the used rows and with both bounds; and whether rows ran short.
+
+    The rows have been moved from the places in `order`. The splits of this package deal them as
+    they now are. An array or a user's own split may mean their places, so it sees them as given.
+    """
+    is_ours = isinstance(split, Split) and split.divide.__module__.startswith(__package__ or "")
+    order = None if is_ours else order
+    given = used if order is None else jnp.zeros_like(used).at[order].set(used, unique_indices=True)
+    (train, test, *most), n = split.divide(key, given), len(used)
     if (
         train.shape[1:] != (n,)
         or test.shape != train.shape
@@ -165,6 +175,8 @@ def folds_of(
             f"{type(split).__name__}.divide must give two boolean arrays of shape (folds, {n}), "
             f"not {train.dtype} {train.shape} and {test.dtype} {test.shape}."
         )
+    if order is not None:
+        train, test = (take(jnp.asarray(own).T, order).T for own in (train, test))
     train, test = train & used, test & used
     scored = test.any(axis=1).all() | getattr(split, "_has_idle_folds", False)
     filled = (used.sum() >= split.least_rows) & train.any(axis=1).all() & scored

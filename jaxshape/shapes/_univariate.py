@@ -13,8 +13,9 @@ from jaxshape._io.checks import check_option
 from jaxshape._io.status import worst
 from jaxshape._solvers.ties import Axis, Points, sort_column
 from jaxshape.shapes.protocols._along_L import AlongL, Solver, along, totals_by_row
+from jaxshape.shapes.protocols._designs import Adaptive
 from jaxshape.shapes.protocols._landscape import Blocks, Landscape, Trial
-from jaxshape.shapes.protocols._shape import Solution, fits_as
+from jaxshape.shapes.protocols._shape import Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import Term, smooth_plainly, trial_smoothers
 
 # A working response changes from round to round, so it would not pay to place L more finely.
@@ -118,6 +119,13 @@ class OnPoints(Univariate, Term):
     @abc.abstractmethod
     def _evaluate_in(self, curve: PyTree, x: Array, cell: Array) -> Array:
         """`evaluate` with no search, given the first point at or after each x, or else the last."""
+
+
+def sorted_design(shape: Shape, x: Array) -> Axis | None:
+    """The design of rows that are in the order of an `Axis`, if that is all that it holds."""
+    if type(shape).prepare is Univariate.prepare and not isinstance(shape, Adaptive):
+        return Axis.of(indices(len(x)), x)
+    return None
 
 
 def named_directions(direction: str, names: tuple[str, str]) -> tuple[int, ...]:

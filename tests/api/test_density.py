@@ -93,7 +93,8 @@ def test_scores_are_the_likelihood_of_held_out_rows_inside_the_support(rng):
 
 def test_finds_the_rate_and_the_side_of_an_exponential_in_any_units(rng):
     x = rng.exponential(size=250)
-    right, left = js.fit_density(x), js.fit_density(5e3 - 100 * x)
+    # A mirror reverses the ranks, by which a key would deal the rows.
+    right, left = (js.fit_density(own, split=np.arange(250) < 125) for own in (x, 5e3 - 100 * x))
     assert (right.direction, left.direction) == (1, -1)
     assert 0.7 < right.L < 2
     assert_allclose(100 * left.L, right.L, rtol=1e-6)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxshape._base.ordering import argsort, argsort_few, count_below
+from jaxshape._base.ordering import argsort, argsort_few, count_below, lexsort
 
 
 @pytest.mark.parametrize("n", [1, 300, 5000])
@@ -25,6 +25,20 @@ def test_argsort_is_numpys_stable_one(kernel, precision, rng, n):
     ]
     values = np.array(samples, precision)
     assert_array_equal(jax.vmap(argsort)(values), np.argsort(values, kind="stable"))
+
+
+@pytest.mark.parametrize(("k", "n"), [(3, 1), (3, 300), (7, 3000)])
+def test_lexsort_is_numpys_however_many_rows_are_tied(kernel, precision, rng, k, n):
+    noise = rng.normal(size=(k, n))
+    samples = [
+        noise,
+        *(np.round(noise, digits) for digits in (3, 2, 0)),
+        np.r_[np.zeros((k - 1, n)), noise[:1]],
+        np.where(noise > 0, np.inf, noise.round(1)),
+        np.zeros((k, n)),
+    ]
+    keys = np.array(samples, precision)
+    assert_array_equal(jax.jit(jax.vmap(lexsort))(keys), [np.lexsort(own[::-1]) for own in keys])
 
 
 def test_a_few_values_sort_stably_with_nan_as_infinite(kernel, rng):

@@ -4,11 +4,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape.selection._median_of_means import random_blocks
+from jaxshape._base.units import Wide
+from jaxshape.inference._dealing import random_places
+from jaxshape.inputs._data import Sample
 from tests import compiled
 from tests.reference import monotone_fit, noisy_zigzag, zigzag
 
 AT = np.array([0.15, 0.5, 0.85])
+
+
+@jax.jit
+def places_of(x, y, weights, key):
+    return random_places(Sample(Wide(x, None), Wide(y, None), weights), js.Monotone(), key)[0]
+
+
+def batches_of(x, y, weights, key, count):
+    places = np.asarray(places_of(x, y, weights, jax.random.key(key)))
+    return [np.flatnonzero((places % count == j) & (places < len(x))) for j in range(count)]
 
 
 @pytest.mark.parametrize(("level", "count"), [(0.95, 6), (0.75, 3)])
@@ -16,11 +28,7 @@ AT = np.array([0.15, 0.5, 0.85])
 def test_is_the_range_of_the_fits_to_disjoint_batches(rng, level, count):
     (x, y), weights = noisy_zigzag(rng, 128), rng.random(128)
     weights[:5], y[:5] = 0, np.nan
-    key = jax.random.key(1)
-    table = np.asarray(
-        jax.jit(random_blocks, static_argnums=(2, 3))(key, weights > 0, 128, count)[0]
-    )
-    batches = [column[column < 128] for column in table.T]
+    key, batches = jax.random.key(1), batches_of(x, y, weights, 1, count)
     assert sorted(np.concatenate(batches)) == list(range(5, 128))
     estimates = []
     for rows, own in zip(batches, jax.random.split(key, count), strict=True):
@@ -58,10 +66,31 @@ def test_bad_input(rows, level, error, message):
 
 def test_a_known_L_gives_intervals_for_that_fit(rng):
     x, y = noisy_zigzag(rng, 32)
-    table = jax.jit(random_blocks, static_argnums=(2, 3))(jax.random.key(0), x >= 0, 32, 2)[0]
-    fits = [monotone_fit(x[rows], y[rows], np.ones(16))(0, AT, 1) for rows in np.asarray(table).T]
+    batches = batches_of(x, y, np.ones(32), 0, 2)
+    fits = [monotone_fit(x[rows], y[rows], np.ones(16))(0, AT, 1) for rows in batches]
     interval = js.confidence_interval(x, y, AT, js.Monotone("increasing"), level=0.5, L=0)
     assert_allclose(interval, np.sort(fits, axis=0), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "interval",
+    [
+        lambda x, y: js.confidence_interval(x, y, AT, js.Monotone("increasing"), level=0.5, L=0),
+        pytest.param(lambda x, y: js.prediction_interval(x, y, AT), marks=pytest.mark.slow),
+    ],
+    ids=["confidence", "prediction"],
+)
+def test_neither_the_order_of_the_rows_nor_the_units_matter(rng, interval):
+    (x, y), moved = noisy_zigzag(rng, 32), rng.permutation(32)
+    x = x.round(1)
+    restored = (np.array(interval(x[moved], 3 * y[moved] + 7)) - 7) / 3
+    assert_allclose(restored, interval(x, y), atol=1e-6)
+
+
+def test_under_one_key_the_rank_of_y_among_tied_rows_does_not_decide_the_deal(rng):
+    x, y = np.repeat([0.0, 1], 10), np.sort(rng.normal(size=(2000, 2, 10))).reshape(-1, 20)
+    places = jax.vmap(places_of, (None, 0, None, None))(x, y, None, jax.random.key(0))
+    assert_allclose(np.mean(places < 10, axis=0), 0.5, atol=0.06)
 
 
 @pytest.mark.slow

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape.montecarlo._runner import Runner
 from tests.interop import format1, format2, release1, release2
 
 EXPECTED = json.loads((release1.FOLDER / "expected.json").read_text())
@@ -39,9 +38,10 @@ def test_a_pickled_regressor_predicts_as_it_did():
 
 
 @pytest.mark.slow
-def test_a_pickled_regressor_fits_again_to_the_same_numbers():
-    model, X, y, expected = unpickled("regressor")
-    assert_allclose(model.fit(X, y).predict(X), expected, rtol=1e-9)
+def test_a_pickled_regressor_fits_again_with_its_settings():
+    model, X, y, _ = unpickled("regressor")
+    fit = js.fit(X, y, model.shape, select=js.Mean([0, 3, 9]), split=js.CrossFit(2))
+    assert_allclose(model.fit(X, y).predict(X), fit(X), rtol=1e-9)
 
 
 def test_pickled_functions_classes_and_settings_are_todays():
@@ -52,16 +52,6 @@ def test_pickled_functions_classes_and_settings_are_todays():
         assert getattr(value, "keywords", value) == getattr(
             settings[name], "keywords", settings[name]
         )
-
-
-@pytest.mark.slow
-def test_a_half_finished_checkpoint_resumes(tmp_path, monkeypatch):
-    ranges, call = [], Runner.__call__
-    monkeypatch.setattr(Runner, "__call__", lambda self, *a: ranges.append(a[:2]) or call(self, *a))
-    folder = shutil.copytree(release1.FOLDER / "checkpoint", tmp_path / "saved")
-    resumed = release1.study(6, checkpoint=folder, chunk=3)
-    assert ranges == [(0, 1), (1, 2), (2, 3), (3, 6)]
-    assert_allclose(resumed.mse["ours"], EXPECTED["risks"], rtol=1e-9)
 
 
 def test_the_old_names_exist_only_while_a_pickle_is_read():
@@ -104,9 +94,10 @@ def test_old_checkpoints_give_up_their_finished_replications():
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_an_earlier_default_is_not_extended_or_touched(tmp_path):
-    folder = shutil.copytree(release2.FOLDER / "checkpoint", tmp_path / "saved")
+@pytest.mark.parametrize("release", [release1, release2], ids=["first", "second"])
+def test_a_checkpoint_whose_numbers_do_not_repeat_is_not_extended_or_touched(tmp_path, release):
+    folder = shutil.copytree(release.FOLDER / "checkpoint", tmp_path / "saved")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     with pytest.raises(ValueError, match=r"now gives another result.*js\.load"):
-        release2.study(4, checkpoint=folder)
+        release.study(4, checkpoint=folder)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before

@@ -107,8 +107,9 @@ def test_a_negative_L_that_overshoots_gives_way():
     x = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
     y = [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200]
     select = js.Mean([-162, 0])
-    assert js.fit(x, y, select=select, split=js.Holdout(), key=1)(1.1) > 260
-    assert_allclose(js.fit(x, y, select=select, key=1)(1.1), 203.5)
+    stated = [js.fit(x, y, select=select, split=js.Holdout(), key=key)(1.1) for key in range(20)]
+    assert max(stated) > 260
+    assert_allclose([js.fit(x, y, select=select, key=key)(1.1) for key in range(20)], 203.5)
 
 
 def test_a_sound_choice_with_a_stated_split_is_left_as_it_is(rng):

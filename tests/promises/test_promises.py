@@ -80,6 +80,16 @@ class UnderEveryLoss(Promises):
         )
         self.assert_same(self.case.fit(*padded), self.case.fit(x, y, weights))
 
+    @pytest.mark.parametrize("tied", [False, True])
+    def test_the_order_of_the_rows_does_not_matter(self, rng, tied):
+        x, y, weights = self.case.draw(13)
+        if tied:
+            # Some rows differ only in y, and some only in weight.
+            x, y[:9] = x[np.arange(len(x)) % 9 + 9 * (np.arange(len(x)) >= 30)], y[9:18]
+        moved = rng.permutation(len(x))
+        fit = self.case.fit(x[moved], y[moved], weights[moved], key=3)
+        self.assert_same(fit, self.case.fit(x, y, weights, key=3))
+
     @pytest.mark.slow
     def test_accelerator_kernels_give_the_same_fit(self):
         with parallel_kernels(True):

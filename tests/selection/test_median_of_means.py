@@ -45,7 +45,8 @@ def test_the_choice_is_that_of_the_definition(kernel, rng, held):
     curve = monotone_fit(x, y, weights * train)
     errors = [(y - curve(L, x, direction)) ** 2 for direction in (1, -1) for L in Ls]
     # B = 4 ceil(ln 10), or the number of held-out rows if that is less.
-    blocks = [block for block in blocks_of(~train, 12) if len(block)]
+    order = np.argsort(x)
+    blocks = [order[block] for block in blocks_of(~train[order], 12) if len(block)]
     losses = np.array([[np.average(e[b], weights=weights[b]) for b in blocks] for e in errors])
     scores = np.reshape(literal_tournament(losses), (2, -1))
     side = int(fit.direction < 0)

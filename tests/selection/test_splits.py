@@ -65,10 +65,15 @@ def test_cross_fit_holds_each_row_out_once():
     assert_array_equal(train, ~test)
 
 
+def folds_by_rank(split, x, key=0):
+    """Those that a fit takes, for distinct x."""
+    return [own[:, np.argsort(np.argsort(x))] for own in folds_of(split, len(x), key)]
+
+
 @pytest.mark.parametrize("refit", [True, False])
 def test_holdout(rng, refit):
     x, y = noisy_zigzag(rng, 60)
-    (train,), _ = folds_of(js.Holdout(), 60, key=5)
+    (train,), _ = folds_by_rank(js.Holdout(), x, key=5)
     fit = js.fit(x, y, split=js.Holdout(), refit=refit, key=5)
     assert_exact(fit, held_out_loss(x, y, None, train), 1e-10)
     expected = monotone_fit(x, y, 1.0 * (train | refit))(float(fit.L), POINTS, int(fit.direction))
@@ -77,7 +82,7 @@ def test_holdout(rng, refit):
 
 def test_cross_fit_with_refit_minimises_the_loss_over_all_folds(rng):
     x, y = noisy_zigzag(rng, 60)
-    trains, _ = folds_of(js.CrossFit(3), 60)
+    trains, _ = folds_by_rank(js.CrossFit(3), x)
     fit = js.fit(x, y, split=js.CrossFit(3))
     assert_exact(fit, held_out_loss(x, y, None, trains), 1e-10)
     assert_allclose(
@@ -88,7 +93,7 @@ def test_cross_fit_with_refit_minimises_the_loss_over_all_folds(rng):
 @pytest.mark.slow
 def test_cross_fit_without_refit_averages_the_folds_functions(rng):
     x, y = noisy_zigzag(rng, 120)
-    trains, _ = folds_of(js.CrossFit(3), 120)
+    trains, _ = folds_by_rank(js.CrossFit(3), x)
     fit = js.fit(x, y, split=js.CrossFit(3), refit=False)
     alone = [js.fit(x, y, split=train) for train in trains]
     assert_allclose(fit.L, [one.L for one in alone], rtol=1e-10)

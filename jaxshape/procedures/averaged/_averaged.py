@@ -20,6 +20,7 @@ from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.averaged._column_padding import with_padded_columns
 from jaxshape.procedures.averaged._projection import averaged_fit
 from jaxshape.results._fit import Fit
+from jaxshape.shapes._univariate import sorted_design
 from jaxshape.shapes.additive._additive import as_terms
 from jaxshape.shapes.protocols._shape import Shape, Solution
 
@@ -34,11 +35,15 @@ class Averaged(Procedure):
             return super().__call__(sample, shape)
         return with_padded_columns(super().__call__, sample, shape, self.key)
 
+    def arranged(self, rows: Standard) -> Standard:
+        return rows.by_rank()
+
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         data, key = rows.for_shape(), read_key(self.key)
         known, bad_L = (
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
-        (curve, status), choice = averaged_fit(shape, as_terms(shape, data), data, key, known)
+        terms = as_terms(shape, data, sorted_design(shape, rows.x))
+        (curve, status), choice = averaged_fit(shape, terms, data, key, known)
         solution = Solution(restrain(curve, data, NEAR), status)
         return with_selection(shape, rows, alone(solution), choice, rows.are_too_few, bad_L)

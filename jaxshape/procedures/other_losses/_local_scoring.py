@@ -29,6 +29,9 @@ from jaxshape.shapes.protocols._shape import Shape
 class LocalScoring(Procedure):
     inner: Procedure  # under squared error
 
+    def arranged(self, rows: Standard) -> Standard:
+        return self.inner.arranged(rows)
+
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         objective, unit, is_known = rows.loss, rows.y_unit, isinstance(self.inner, Known)
         assert isinstance(objective, Objective)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxshape._base.mapping import over_folds
 from jaxshape._compile.staging import minor_stage
 from jaxshape._io.checks import check_count
+from jaxshape._solvers.ties import Axis
 from jaxshape.losses._squared import Squared
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._with_missing import WithMissing, unwrapped
@@ -159,11 +160,11 @@ class Additive(VectorL, Adaptive):
 
 
 @minor_stage
-def as_terms(shape: Shape, rows: Rows) -> Terms:
-    """The terms of a sum. A shape of one column is a sum of itself alone."""
+def as_terms(shape: Shape, rows: Rows, axis: Axis | None = None) -> Terms:
+    """The terms of a sum. A shape of one column is a sum of itself alone, and may have its axis."""
     if isinstance(shape, Additive):
         return shape.design(rows)
-    x, design = jax.tree.map(lambda a: a[None], (rows.x, design_of(shape, rows)))
+    x, design = jax.tree.map(lambda a: a[None], (rows.x, axis or design_of(shape, rows)))
     return Terms(Groups.of([shape]), (x,), (design,))
 
 
