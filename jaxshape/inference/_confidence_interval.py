@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxshape._compile.sharding import shardable
 from jaxshape._io.checks import check_level
 from jaxshape._io.status import Status, flag, report, worst
 from jaxshape.inference._dealing import random_places
+from jaxshape.inference._outward import outward
 from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._given_L import read_L
 from jaxshape.inputs._keys import as_threefry, read_key
@@ -97,10 +97,8 @@ def confidence_interval(
     fits = _fit_batches(sample, shape, select, Ls, known, read_key(key), batches=batches)
     report(fits.status)
     fits = dataclasses.replace(fits, _columns=data.columns)
-    lowest, highest = (
-        functools.partial(_extreme, pick=pick) for pick in (jnp.minimum, jnp.maximum)
-    )
-    return at_points(lowest, fits, at), at_points(highest, fits, at, warn=False)
+    lower, upper = at_points(_extremes, fits, at)
+    return lower, upper
 
 
 def _batches_for(level: Any) -> int:
@@ -150,8 +148,10 @@ def _fit_batches(
     return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
 
 
-@functools.partial(jax.jit, static_argnames="pick")
+@jax.jit
 @shardable
-def _extreme(fits: Fit, points: Wide, *, pick: Callable[[Array, Array], Array]) -> Array:
+def _extremes(fits: Fit, points: Wide) -> Float[Array, "2 m"]:
     # Pairwise, because a reduction by `min` or `max` may drop NaN.
-    return functools.reduce(pick, evaluate(fits, points))
+    values = evaluate(fits, points)
+    lower, upper = (functools.reduce(pick, values) for pick in (jnp.minimum, jnp.maximum))
+    return jnp.stack(outward(lower, upper, fits))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import take
+from jaxshape._base.units import Wide
 from jaxshape._compile.placement import on_host_if_small
 from jaxshape._compile.sharding import shardable
 from jaxshape._compile.tracing import is_traced
@@ -21,6 +22,7 @@ from jaxshape._io.status import Status, flag, report, worst
 from jaxshape._io.warning import warn
 from jaxshape.api._quantiles import quantile_fits
 from jaxshape.inference._dealing import random_places
+from jaxshape.inference._outward import outward
 from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._keys import as_threefry, read_key
 from jaxshape.inputs._table_shapes import read_problem
@@ -82,7 +84,8 @@ def prediction_interval(
     fits = quantile_fits(train, shape, levels, None, Mean(), None, fit_key)
     status, margin = _calibrated(bare(fits), sample, held, level=float(level))
     report(status)
-    return _widened(at_points(evaluate, dataclasses.replace(fits, status=status), at), margin)
+    lower, upper = at_points(_widened, dataclasses.replace(fits, status=status), at, margin)
+    return lower, upper
 
 
 def _check_rows(rows: int, level: float) -> None:
@@ -135,7 +138,9 @@ def _calibrated(fits: Fit, sample: Sample, held: Array, *, level: float) -> tupl
 
 @jax.jit
 @shardable
-def _widened(curves: Float[Array, "2 ..."], margin: Array) -> tuple[Array, Array]:
+def _widened(fits: Fit, points: Wide, margin: Array) -> Float[Array, "2 m"]:
     """Curves that are moved inward stop where they meet."""
+    curves = evaluate(fits, points)
     middle = curves.mean(axis=0)
-    return jnp.minimum(curves[0] - margin, middle), jnp.maximum(curves[1] + margin, middle)
+    ends = jnp.minimum(curves[0] - margin, middle), jnp.maximum(curves[1] + margin, middle)
+    return jnp.stack(outward(*ends, fits, margin))

@@ -105,3 +105,19 @@ def test_a_factor_and_a_smooth_curve_are_covered(rng):
         lower, upper = np.swapaxes(ends, 0, 1) - np.square([0.25, 0.5, 0.75])
         assert np.mean((lower <= 0) & (upper >= 0)) > 0.92
         assert np.mean(upper - lower) < 0.1
+
+
+@pytest.mark.slow
+def test_ends_round_outward(rng, float32):
+    """Each tail's atom is too heavy to be left out, so every value must be inside."""
+    x = rng.random(400)
+    for atoms in [0.1, 0.2, 0.3], [-0.7, 0.0, 0.7], [1e6 + 0.1, 1e6 + 7.3], [1e-9, 3e-9], [0.1]:
+        ends = np.array(js.prediction_interval(x, rng.choice(atoms, 400), x), np.float64)
+        y = rng.choice(atoms, (50, 400))
+        assert np.mean((ends[0] <= y) & (y <= ends[1])) >= 0.9, atoms
+        assert np.median(ends[1] - ends[0]) < 1.2 * np.ptp(atoms) + 1e-5 * atoms[-1]
+    for value in 0.1, 0.7, -1e6 - 0.01:
+        ends = js.confidence_interval(x, np.full(400, value), AT, js.Linear())
+        lower, upper = np.array(ends, np.float64)
+        assert ((lower <= value) & (value <= upper)).all()
+        assert_allclose(ends, value, rtol=1e-5)
