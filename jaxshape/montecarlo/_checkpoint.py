@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxshape._compile.dispatch import parallel_kernels
+from jaxshape._compile.dispatch import parallel_kernels, target
 from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
 from jaxshape._io.warning import warn
 from jaxshape.montecarlo._replicate import Records
@@ -67,8 +67,8 @@ class Checkpoint:
             raise PermissionError(f"checkpoint {folder} cannot be written. Use another folder.")
         self.folder, self._settings, self._written = folder, settings, settings
         # All that a function's trace depends on, besides the function.
-        tracer = _code_digest(), np.__version__, jax.default_backend(), parallel_kernels.value
-        self._code = " ".join(map(str, tracer))
+        kernels = jax.default_backend(), parallel_kernels.value, target.value
+        self._code = " ".join(map(str, (_code_digest(), np.__version__, *kernels)))
 
     def chunks(self) -> Iterator[tuple[Chunk, bool]]:
         """Each saved chunk, and whether it was traced as today. Raises if its settings differ."""

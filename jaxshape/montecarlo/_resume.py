@@ -25,29 +25,31 @@ def resume(saved: Checkpoint, results: Results, job: Job) -> None:
     repeated, loose = [], float(np.finfo(working_dtype()).eps) ** 0.4
     for chunk, is_todays in saved.chunks():
         most, tolerance = _MOST_REPEATED, loose
+        doubted: tuple[str, ...] = ("",)
         if is_todays:
             for source, digest in job.programs(chunk.n).items():
                 if chunk.programs.get(source) != digest:
                     raise saved.refusal(f"{source} has changed, or reads a value that has")
-            most = _MOST_ON_HOST * job.stages(chunk.n).uses_host
-            tolerance = min(loose, _HOST_TOLERANCE)
-        if chunk.start < most:
-            repeated.append((chunk.until(most), tolerance))
+            most, tolerance = _MOST_ON_HOST, min(loose, _HOST_TOLERANCE)
+            doubted = job.stages(chunk.n).untraced
+        if doubted and chunk.start < most:
+            repeated.append((chunk.until(most), doubted, tolerance))
         results.add(chunk)
     if job.mesh.is_multi_process:
         # This also keeps the first process from writing while another still reads.
         message = "The processes see different checkpoints. Put it on a shared file system."
         multihost_utils.assert_equal(results.done.sum(axis=1), message)
-    for chunk, tolerance in repeated:
-        if (change := _change_in(chunk, job, tolerance)) is not None:
+    for chunk, doubted, tolerance in repeated:
+        if (change := _change_in(chunk, job, doubted, tolerance)) is not None:
             raise saved.refusal(change)
 
 
-def _change_in(chunk: Chunk, job: Job, tolerance: float) -> str | None:
-    """What makes one of the chunk's replications come out otherwise today, if anything does."""
+def _change_in(chunk: Chunk, job: Job, doubted: tuple[str, ...], tolerance: float) -> str | None:
+    """What makes a record whose name begins with one of `doubted` come out otherwise today."""
     parts = [again.records for again in job.run(chunk.n, chunk.start, chunk.stop)]
     today = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    for name in sorted(today.keys() | chunk.records.keys(), key=lambda name: name != "data"):
+    names = [name for name in today.keys() | chunk.records.keys() if name.startswith(doubted)]
+    for name in sorted(sorted(names), key=lambda name: name != "data"):
         old, new = (own.get(name, np.zeros(0)).astype(float) for own in (chunk.records, today))
         # A floor in the values' own units lets one that is nearly zero differ by rounding.
         floor = tolerance**2 * np.max(np.abs(old), where=np.isfinite(old), initial=0)

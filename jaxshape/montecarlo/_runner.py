@@ -37,8 +37,12 @@ class Stages(NamedTuple):
         return cls(first, shared, assess, options, hosted)
 
     @property
-    def uses_host(self) -> bool:
-        return any(self.hosted) or any(stage.calls_host for stage in (self.draw, *self.assess))
+    def untraced(self) -> tuple[str, ...]:
+        """The beginnings of the names of the records that depend on a function on the host."""
+        if self.draw.calls_host:
+            return ("",)
+        each = enumerate(zip(self.hosted, self.assess, strict=True))
+        return tuple(f"{i}." for i, (hosted, stage) in each if hosted or stage.calls_host)
 
 
 class Batch(NamedTuple):

@@ -61,7 +61,7 @@ def test_a_study_just_too_large_for_one_batch_takes_two_halves():
 
 
 def test_a_small_study_is_one_batch_whose_stages_compile_once_and_have_no_loop():
-    stages = stages_of(lambda x, y, key: mean(x, y, key))
+    stages = stages_of(lambda x, y, key: mean(x, y + 17, key))
     stages.draw.program(choose_layout(stages_of(mean), read_mesh(None), 300, None))
     with compilations() as programs:
         layout = choose_layout(stages, read_mesh(None), 300, None)

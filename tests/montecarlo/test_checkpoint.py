@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.dummy import DummyRegressor
 
 import jaxshape as js
+from jaxshape._compile.dispatch import target
 from jaxshape._io.archive import read_archive, write_archive
 from jaxshape.montecarlo import _checkpoint, _resume
 from jaxshape.montecarlo._runner import Runner
@@ -258,7 +259,8 @@ from tests.montecarlo.cheap import run
 run(js.scenarios.univariate1(), {{"ours": js.fit}}, [50], 2, checkpoint={str(tmp_path)!r})
 """
     subprocess.run([sys.executable, "-c", program], check=True)
-    study = run(js.scenarios.univariate1(), {"ours": js.fit}, [50], 2, checkpoint=tmp_path)
+    with target(None):
+        study = run(js.scenarios.univariate1(), {"ours": js.fit}, [50], 2, checkpoint=tmp_path)
     assert np.isfinite(study.mse["ours"]).all()
     assert computed == []
 
