@@ -1,5 +1,6 @@
 """Density estimation: the log-Lipschitz maximum-likelihood estimator."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxshape._compile.tracing import is_traced
 from jaxshape._io.reading import read_table
 from jaxshape._io.status import report
 from jaxshape.api._fit import fit_data
+from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._data import read_data
 from jaxshape.inputs._named import set_aside
 from jaxshape.results._density import Density
@@ -63,4 +65,4 @@ def fit_density(
         raise ValueError("x has a single distinct value, which says nothing of L. Pass a known L=.")
     result = fit_data(data, shape, L, select, split, refit, key)
     report(result.status)
-    return Density(result)
+    return Density(dataclasses.replace(result, _amounts=Amounts.of(data)))

@@ -7,6 +7,7 @@ from typing import Any
 from jaxshape._compile.placement import is_eager, on_host_if_small
 from jaxshape._io.progress import counting_steps
 from jaxshape._io.status import report
+from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._data import Data, eager_size
 from jaxshape.inputs._given_L import read_Ls
 from jaxshape.inputs._loss import with_loss
@@ -17,7 +18,7 @@ from jaxshape.inputs._request import (
 )
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.losses._checking import undifferentiated
-from jaxshape.losses._loss import Loss
+from jaxshape.losses._loss import Likelihood, Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._choose import choose, fit_each
 from jaxshape.procedures.auto._auto import Auto
@@ -91,7 +92,8 @@ def fit(
     with _progress_if_slow(shape, data):
         result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
         report(result.status)
-    return dataclasses.replace(result, shape=shape)
+    amounts = Amounts.of(data) if isinstance(loss, Likelihood) else None
+    return dataclasses.replace(result, shape=shape, _amounts=amounts)
 
 
 def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextManager[None]:
@@ -135,10 +137,11 @@ def fit_path(
     data, shape = read_problem(x, y, weights, shape, missing, loss=loss)
     check_own_choice(shape, Ls=True)
     Ls = read_Ls("Ls", Ls, shape, data.columns, many=True)
+    amounts = Amounts.of(data, Ls.shape[:1]) if isinstance(loss, Likelihood) else None
     data, linked = with_loss(data, shape, loss, missing)
     sample = data.sample(shape.univariate, eager_size(shape, data))
     Ls = Ls if data.loss is None else undifferentiated(Ls)
     with _progress_if_slow(shape, data):
         result = fit_each(sample, linked, Ls)
         report(result.status)
-    return dataclasses.replace(result, shape=shape, _columns=data.columns)
+    return dataclasses.replace(result, shape=shape, _columns=data.columns, _amounts=amounts)

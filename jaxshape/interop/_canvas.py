@@ -5,12 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxshape._io.extras import require
-from jaxshape._io.reading import as_vector
 from jaxshape._io.status import Status, failed
-from jaxshape.inputs._columns import read_points
-from jaxshape.inputs._response import read_response
-from jaxshape.results._fit import Fit
-from jaxshape.shapes.additive._additive import takes_missing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,11 +45,18 @@ def grid(values: np.ndarray) -> np.ndarray:
     return np.sort(np.r_[even, np.quantile(values, levels, method="nearest")])
 
 
-def scatter(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+def scatter(ax: "Axes", x: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> None:
     """Data behind a curve, fainter the more there is."""
     root = np.sqrt(max(len(x), 1))
-    size, alpha = np.clip(300 / root, 2, 16), np.clip(20 / root, 0.08, 0.6)
+    size, alpha = areas(np.clip(300 / root, 2, 16), weights), np.clip(20 / root, 0.08, 0.6)
     ax.scatter(x, y, s=size, c=GREY, alpha=alpha, linewidths=0, rasterized=len(x) > 5000)
+
+
+def areas(usual: float, weights: np.ndarray | None) -> Any:
+    """Markers in proportion to the weights, as far as each can be seen and none hides the rest."""
+    if weights is None or not len(weights):
+        return usual
+    return np.clip(usual * weights / weights.mean(), 1.5, 20 * usual)
 
 
 def check_single(result: Any, kind: type, name: str) -> None:
@@ -71,18 +73,3 @@ def check_single(result: Any, kind: type, name: str) -> None:
         raise ValueError(
             f"{name} failed, so there is nothing to draw. {Status(int(status)).message}"
         )
-
-
-def finite_rows(fit: Fit, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The rows that have a prediction, with x as a matrix in the fit's order of columns."""
-    points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
-    keep = (np.isfinite(points) | (np.isnan(points) & takes_missing(fit.shape))).all(axis=1)
-    y = None if y is None else read_response(y, fit._columns.outcomes).values
-    values = None if y is None else np.asarray(as_vector("y", y), np.float64)
-    if values is not None:
-        if len(values) != len(points):
-            raise ValueError(f"x has {len(points)} rows but y has {len(values)}.")
-        keep &= np.isfinite(values)
-    if not keep.any():
-        raise ValueError("x has no finite row to draw.")
-    return points[keep], None if values is None else values[keep]

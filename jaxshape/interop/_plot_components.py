@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
+from jaxshape.interop._drawn_rows import Rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
 from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
@@ -21,20 +22,24 @@ _RUG_MARKS = 1000
 _FARTHEST = 5
 
 
-def components(fit: Fit, x: Any, y: Any = None, ax: Any = None) -> np.ndarray:
+def components(
+    fit: Fit, x: Any, y: Any = None, ax: Any = None, *, weights: Any = None, exposure: Any = None
+) -> np.ndarray:
     """A panel for each term of an additive or index fit; with `y`, over its partial residuals.
 
     A curve has a rug, which marks each row's x. A factor has a bar at each level's effect. The
     effect of a missing value is a dashed line.
 
-    `ax` is a sequence of axes, one for each term. The result is a flat array of them.
+    `ax` is a sequence of axes, one for each term. The result is a flat array of them. `weights`
+    and `exposure` are as in `js.plot.fit`.
 
     >>> x = np.random.default_rng(0).random((50, 2))
     >>> [panel.get_xlabel() for panel in js.plot.components(js.fit(x, x.sum(axis=1)), x)]
     ['x[0]', 'x[1]']
     """
     canvas.check_single(fit, Fit, "fit")
-    points, values = canvas.finite_rows(fit, x, y)
+    rows = Rows.of(fit, x, y, weights, exposure)
+    points, values = rows.x, rows.y
     placed = by_place(fit)
     terms = np.asarray(placed.components(points), np.float64)
     count = terms.shape[1]
@@ -47,16 +52,16 @@ def components(fit: Fit, x: Any, y: Any = None, ax: Any = None) -> np.ndarray:
     for j, panel in enumerate(panels):
         known = ~np.isnan(across[:, j])
         own, effects = across[known, j], terms[known, j]
-        residuals = None if partial is None else partial[known, j]
+        shown = rows._replace(y=None if partial is None else partial[:, j]).where(known)
         axis = (
             Axis(panel.xaxis, f"index {j}", own)
             if indexed
             else Axis.of(panel.xaxis, fit._columns, j, own)
         )
         if is_factor(fit, j):
-            draw_factor(panel, axis, effects, residuals)
+            draw_factor(panel, axis, effects, shown)
         else:
-            _draw_curve(panel, axis, placed, points[known], j, effects, residuals)
+            _draw_curve(panel, axis, placed, shown, j, effects)
         if not known.all():
             draw_missing(panel, terms[~known, j][0])
         canvas.label(panel.yaxis, f"effect on {predictor_title(fit)}" * (j % _PER_ROW == 0))
@@ -74,21 +79,13 @@ def _residuals(fit: Fit, terms: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.clip((y - mean) / slope, -_FARTHEST, _FARTHEST)
 
 
-def _draw_curve(
-    panel: Any,
-    axis: Axis,
-    fit: Fit,
-    rows: np.ndarray,
-    j: int,
-    effects: np.ndarray,
-    residuals: np.ndarray | None,
-) -> None:
+def _draw_curve(panel: Any, axis: Axis, fit: Fit, rows: Rows, j: int, effects: np.ndarray) -> None:
     x = axis.data
-    if residuals is not None:
-        canvas.scatter(panel, axis.shown(x), residuals)
+    if rows.y is not None:
+        canvas.scatter(panel, axis.shown(x), rows.y, rows.weights)
     if len(x) and not hasattr(fit, "index"):
         # Among few distinct values, a smooth curve is more than the lines between them.
-        even = np.tile(rows[0], (_EVEN_POINTS, 1))
+        even = np.tile(rows.x[0], (_EVEN_POINTS, 1))
         even[:, j] = np.linspace(x.min(), x.max(), _EVEN_POINTS)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             x, effects = (

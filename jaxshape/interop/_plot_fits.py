@@ -8,6 +8,7 @@ from jaxshape._io.reading import read_numbers
 from jaxshape.inputs._columns import read_points
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis
+from jaxshape.interop._drawn_rows import Rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
 from jaxshape.results._density import Density
 from jaxshape.results._effects import by_place, is_factor
@@ -21,7 +22,14 @@ _SURFACE_POINTS = 80
 
 
 def fit(
-    fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None, *, interval: Any = None
+    fit: Fit,
+    x: Any,
+    y: Any = None,
+    ax: "Axes | None" = None,
+    *,
+    interval: Any = None,
+    weights: Any = None,
+    exposure: Any = None,
 ) -> "Axes":
     """The fitted curve over the range of `x`, on top of the data if `y` is given.
 
@@ -33,6 +41,10 @@ def fit(
         y: As in `js.fit`.
         ax: Where to draw. The default is a new figure.
         interval: `(at, lower, upper)`, such as from `js.confidence_interval`, to draw as a band.
+        weights: Each row's weight or trials, or the name of their column. A point's area shows
+            it, and a row of weight zero is left out. The default is the column that the fit named.
+            Under `Logistic` or `Poisson`, the rows that were fitted keep their own in any case.
+        exposure: Likewise, for a fit under `Poisson`. Each point is then a rate.
 
     >>> x = np.linspace(0, 1, 50)
     >>> js.plot.fit(js.fit(x, np.sin(6 * x)), x, np.sin(6 * x)).get_xlabel()
@@ -40,21 +52,21 @@ def fit(
     """
     canvas.check_single(fit, Fit, "fit")
     if len(fit._columns.names) == 2 and interval is None:
-        return surface(fit, x, y, ax)
+        return surface(fit, x, y, ax, weights=weights, exposure=exposure)
     if len(fit._columns.names) > 1:
         raise ValueError(
             f"fit has {len(fit._columns.names)} columns, and a curve or an interval needs one. "
             "Use js.plot.surface for two, or js.plot.components."
         )
-    points, values = canvas.finite_rows(fit, x, y)
+    rows = Rows.of(fit, x, y, weights, exposure)
     band = None if interval is None else _read_band(fit, interval)
     ax = canvas.axes(ax)
-    known = ~np.isnan(points[:, 0])
+    known = ~np.isnan(rows.x[:, 0])
     if not known.all():
         draw_missing(ax, float(by_place(fit)(np.nan)))
-        points, values = points[known], None if values is None else values[known]
-    across = Axis.of(ax.xaxis, fit._columns, 0, points[:, 0])
-    canvas.label(ax.yaxis, fit._columns.response or "y")
+        rows = rows.where(known)
+    across = Axis.of(ax.xaxis, fit._columns, 0, rows.x[:, 0])
+    canvas.label(ax.yaxis, rows.title)
     if is_factor(fit, 0):
         if band is not None:
             ax.vlines(
@@ -65,20 +77,16 @@ def fit(
                 lw=4,
             )
         draw_factor(
-            ax,
-            across,
-            np.asarray(by_place(fit)(points[:, 0])),
-            values,
-            by_effect=band is None,
+            ax, across, np.asarray(by_place(fit)(across.data)), rows, by_effect=band is None
         )
         return ax
-    if values is not None:
-        canvas.scatter(ax, across.shown(points[:, 0]), values)
+    if rows.y is not None:
+        canvas.scatter(ax, across.shown(across.data), rows.y, rows.weights)
     if band is not None:
         at, lower, upper = band
         inside, edge = (canvas.ORANGE, 0.4), canvas.ORANGE
         ax.fill_between(across.shown(at), lower, upper, facecolor=inside, edgecolor=edge, lw=0.8)
-    grid = canvas.grid(points[:, 0])
+    grid = canvas.grid(across.data)
     ax.plot(across.shown(grid), np.asarray(by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
     across.finish()
     return ax
@@ -94,8 +102,18 @@ def _read_band(fit: Fit, interval: Any) -> list[np.ndarray]:
     return [values[np.argsort(at)] for values in (at, *ends)]
 
 
-def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes":
+def surface(
+    fit: Fit,
+    x: Any,
+    y: Any = None,
+    ax: "Axes | None" = None,
+    *,
+    weights: Any = None,
+    exposure: Any = None,
+) -> "Axes":
     """A fit of two columns as filled contours, under the data, coloured by `y` if it is given.
+
+    `weights` and `exposure` are as in `js.plot.fit`.
 
     >>> x = np.random.default_rng(0).random((50, 2))
     >>> js.plot.surface(js.fit(x, x.sum(axis=1)), x).get_ylabel()
@@ -106,9 +124,9 @@ def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes"
         raise ValueError(f"A surface needs a fit of two columns, not {len(fit._columns.names)}.")
     if is_factor(fit, 0) or is_factor(fit, 1):
         raise ValueError("A factor's levels do not make a surface. Use js.plot.components.")
-    points, values = canvas.finite_rows(fit, x, y)
-    known = ~np.isnan(points).any(axis=1)
-    points, values = points[known], None if values is None else values[known]
+    rows = Rows.of(fit, x, y, weights, exposure)
+    rows = rows.where(~np.isnan(rows.x).any(axis=1))
+    points, values = rows.x, rows.y
     sides = [np.linspace(column.min(), column.max(), _SURFACE_POINTS) for column in points.T]
     heights = np.asarray(by_place(fit)(np.stack(np.meshgrid(*sides), axis=-1)))
     ax = canvas.axes(ax)
@@ -118,9 +136,9 @@ def surface(fit: Fit, x: Any, y: Any = None, ax: "Axes | None" = None) -> "Axes"
     style: dict[str, Any] = {"c": "white"}
     if values is not None:
         style = {"c": values, "cmap": "viridis", "norm": filled.norm}
-    size = np.clip(400 / np.sqrt(len(points)), 2, 20)
+    size = canvas.areas(np.clip(400 / np.sqrt(len(points)), 2, 20), rows.weights)
     ax.scatter(across, up, s=size, edgecolors="black", linewidths=0.2, **style)
-    ax.figure.colorbar(filled, ax=ax).set_label(fit._columns.response or "y", parse_math=False)
+    ax.figure.colorbar(filled, ax=ax).set_label(rows.title, parse_math=False)
     for axis in axes:
         axis.finish()
     return ax

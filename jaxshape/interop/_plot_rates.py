@@ -37,6 +37,5 @@ def rates(study: Study, ax: "Axes | None" = None) -> "Axes":
         labels.append(name + slope + (f" ({failed} failed)" if failed else ""))
     ax.set(xscale="log", yscale="log")
     ax.set(xlabel="n", ylabel="mean risk")
-    for text in ax.legend(lines, labels, frameon=False, fontsize="small").get_texts():
-        text.set_parse_math(False)
+    canvas.legend(ax, lines, labels, fontsize="small")
     return ax

@@ -13,6 +13,7 @@ from jaxshape._solvers.constrained.penalised_spline import Prior, Quadratics
 from jaxshape._solvers.qp.supporting_planes import Planes
 from jaxshape._solvers.spline.pieces import Pieces
 from jaxshape._solvers.spline.projection import Spline
+from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._columns import Columns
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
@@ -42,6 +43,7 @@ from jaxshape.shapes.constrained._shape import Constrained
 # a field that has a default. Any other change needs a new format version and a migration.
 RECORDS: dict[str, type] = {
     "Additive": Additive,
+    "Amounts": Amounts,
     "Auto": Auto,
     "AutoCurve": AutoCurve,
     "ByName": ByName,

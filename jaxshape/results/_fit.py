@@ -15,6 +15,7 @@ from jaxshape._io.checks import check_count
 from jaxshape._io.display import as_html, as_text
 from jaxshape._io.reading import read_numbers
 from jaxshape._io.status import Status, failed
+from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._columns import Columns
 from jaxshape.losses._log_likelihood import NegativeLogLikelihood
 from jaxshape.losses._loss import Loss, rescaled
@@ -126,6 +127,8 @@ class Fit:
     _goodness: Goodness | None = None
     # Each term's effective number of coefficients, less its constant, if the procedure knows it.
     _freedom: Float[Array, "*batch terms"] | None = None
+    # Under a likelihood, where a y means little without its trials or its exposure.
+    _amounts: Amounts | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:

@@ -61,7 +61,9 @@ _PLAINLY, _WITHIN = Way(), Way("edge")
 
 def bare(fit: "Fit") -> "Fit":
     """Nothing that only describes the fit may cause a compilation."""
-    described: Any = dict.fromkeys(["L", "direction", "selection", "_goodness", "_freedom"])
+    described: Any = dict.fromkeys(
+        ["L", "direction", "selection", "_goodness", "_freedom", "_amounts"]
+    )
     return dataclasses.replace(fit, _columns=None, **described)  # type: ignore[arg-type]
 
 

@@ -143,3 +143,47 @@ def test_a_reliability_diagram_shows_each_groups_share():
     assert_allclose(ax.collections[0].get_segments()[1][:, 1], wilson, atol=1e-4)
     with pytest.raises(ValueError, match="Logistic"):
         js.plot.reliability(js.fit(x, x, L=0), x, x)
+
+
+@pytest.mark.slow
+def test_counts_are_drawn_as_rates(rng, tmp_path):
+    x, time = pd.DataFrame(rng.random((60, 2)), columns=["a", "b"]), 10 ** rng.uniform(3, 6, 60)
+    y, lines = rng.poisson(time * np.exp(x["a"] - x["b"])), js.Additive(js.Linear())
+    js.save(tmp_path / "fit.npz", js.fit(x, y, lines, loss=js.Poisson(time)))
+    fit, table = js.load(tmp_path / "fit.npz"), x.assign(time=time)
+    named = js.fit(table, y, lines, loss=js.Poisson("time"))
+    partial = fit.components(x)[:, 0] + y / time / fit(x) - 1
+    for panels, expected in [
+        (js.plot.components(fit, x, y), partial),
+        (js.plot.components(fit, x[::-1], y[::-1], exposure=time[::-1]), partial[::-1]),
+        (js.plot.components(named, table[9:], y[9:]), partial[9:]),
+    ]:
+        assert_allclose(panels[0].collections[0].get_offsets()[:, 1], expected, atol=1e-6)
+    points = js.plot.surface(fit, x, y).collections[-1]
+    assert_allclose(points.get_array(), y / time)
+    assert points.get_sizes().argmax() == time.argmax()
+    with pytest.raises(ValueError, match="Pass it as exposure="):
+        js.plot.components(fit, x[::-1], y[::-1])
+
+
+def test_a_reliability_diagram_counts_trials():
+    x, events, trials = np.array([0, 0, 1, 1, 1]), np.array([1, 9, 3, 0, 0]), [2, 98, 3, 1, 0]
+    y = events / np.maximum(trials, 1)
+    fit = js.fit(x, y, L=0, loss=js.Logistic(), weights=trials)
+    for ax in (
+        js.plot.reliability(fit, x, y),
+        js.plot.reliability(fit, x[::-1], y[::-1], weights=trials[::-1]),
+    ):
+        assert_allclose(ax.lines[-1].get_ydata(), [0.1, 0.75])
+        wilson = stats.binomtest(10, 100).proportion_ci(method="wilson")
+        assert_allclose(ax.collections[0].get_segments()[0][:, 1], wilson, atol=1e-4)
+    with pytest.raises(ValueError, match="Pass them as weights="):
+        js.plot.reliability(fit, x[1:], y[1:])
+    assert len(js.plot.fit(fit, x, y).collections[0].get_offsets()) == 4
+
+
+def test_a_histogram_is_weighted_as_its_density_was():
+    x = np.linspace(0, 8, 200)
+    ax = js.plot.density(js.fit_density(x, weights=np.exp(-x), L=1), x)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert_allclose(heights, -np.diff(np.exp(-edges)) / np.diff(edges), atol=0.03)

@@ -1,0 +1,54 @@
+"""The trials, weights and exposures of a fit's rows, which a plot of those rows needs again."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, UInt32
+
+from jaxshape._compile.padding import pad_rows, padded_size
+from jaxshape._compile.tracing import Numbers, is_traced, working_dtype
+from jaxshape._io.reading import read_numbers
+from jaxshape.inputs._data import Data
+
+# The odd multiplier of Fibonacci hashing, which spreads a word's bits upward.
+_MIXER = np.uint32(0x9E3779B1)
+
+
+class Amounts(NamedTuple):
+    """As they were given, with zeros after them if the call was padded."""
+
+    weights: Float[Array, "*batch n"] | None
+    exposure: Float[Array, "*batch n"] | None  # or one number for every row, old or new
+    checksum: UInt32[Array, "*batch"]  # of x and y, by which to know the rows again
+
+    @classmethod
+    def of(cls, data: Data, batch: tuple[int, ...] = ()) -> Self | None:
+        if data.weights is None and data.exposure is None:
+            return None
+        exposure = None if data.exposure is None else read_numbers("exposure", data.exposure)
+
+        def kept(values: Any) -> Array:
+            if is_traced(values):
+                return jnp.broadcast_to(lax.stop_gradient(values), batch + values.shape)
+            values = np.asarray(values)
+            values = pad_rows(values, padded_size(len(values))) if values.ndim else values
+            return jax.device_put(np.broadcast_to(values, batch + values.shape))
+
+        with np.errstate(over="ignore"):
+            amounts = jax.tree.map(lambda a: a.astype(working_dtype()), (data.weights, exposure))
+        return cls(*jax.tree.map(kept, (*amounts, checksum(data.x, data.y))))
+
+
+def checksum(x: Numbers, y: Numbers) -> Numbers:
+    """A hash of the rows in their order. It reads them as float32, so either precision agrees."""
+    arrays: Any = jnp if is_traced(x, y) else np
+    with np.errstate(over="ignore"):
+        cells = arrays.concatenate([arrays.ravel(a).astype(np.float32) for a in (x, y)])
+    words = arrays.where(arrays.isnan(cells), np.float32(0), cells).view(np.uint32)
+    words = words + _MIXER * arrays.arange(len(words), dtype=np.uint32)
+    for _ in range(2):
+        words = _MIXER * (words ^ (words >> np.uint32(15)))
+    return words.sum(dtype=np.uint32)

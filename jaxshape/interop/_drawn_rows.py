@@ -1,0 +1,93 @@
+"""The rows that a plot draws, read as the fit read its own: with their weights and exposures."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxshape._io.checks import check_weights
+from jaxshape._io.frames import collected
+from jaxshape._io.reading import as_vector, named_columns, read_numbers
+from jaxshape.inputs._amounts import checksum
+from jaxshape.inputs._columns import read_points
+from jaxshape.inputs._response import read_response
+from jaxshape.losses._checking import as_rates
+from jaxshape.losses._poisson import Poisson
+from jaxshape.results._fit import Fit
+from jaxshape.shapes.additive._additive import takes_missing
+
+
+class Rows(NamedTuple):
+    """Those of positive weight that have a prediction."""
+
+    x: np.ndarray  # a matrix in the fit's order of columns, with each level as its place
+    y: np.ndarray | None  # on the scale of a prediction, so with an exposure it is a rate
+    weights: np.ndarray | None  # times any exposure
+    title: str  # of y
+
+    @classmethod
+    def of(cls, fit: Fit, x: Any, y: Any, weights: Any = None, exposure: Any = None) -> Self:
+        x = collected(x)
+        points = np.asarray(read_points(x, fit._columns, univariate=False)[0], np.float64)
+        values = None
+        if y is not None:
+            values = _column("y", read_response(y, fit._columns.outcomes).values, len(points))
+        if exposure is not None and not isinstance(fit.loss, Poisson):
+            raise ValueError("Only a fit under js.Poisson has an exposure. Leave out exposure=.")
+        weights = _amount(fit, "weights", weights, x, points, values)
+        exposure = _amount(fit, "exposure", exposure, x, points, values)
+        check_weights(weights)
+
+        title = fit._columns.response or "y"
+        if exposure is not None or _had(fit, "exposure") is not None:
+            title += f" per {dict(fit._columns.sources).get('exposure', 'unit of exposure')}"
+            if values is not None and exposure is None:
+                raise ValueError(
+                    "This fit is a rate, and these are not the rows that it was fitted to, so "
+                    "their exposure is not known. Pass it as exposure=."
+                )
+        keep = (np.isfinite(points) | (np.isnan(points) & takes_missing(fit.shape))).all(axis=1)
+        if values is not None and exposure is not None:
+            known = (keep & np.isfinite(values)) * (1.0 if weights is None else weights)
+            rates = as_rates(Poisson(exposure), values, known, drop=True)
+            values, weights = map(np.asarray, rates[1:])
+        keep &= (values is None or np.isfinite(values)) & (weights is None or weights > 0)
+        if not keep.any():
+            raise ValueError("x has no finite row to draw.")
+        return cls(points, values, weights, title).where(keep)
+
+    def where(self, keep: np.ndarray) -> Self:
+        x, y, weights = (None if a is None else a[keep] for a in (self.x, self.y, self.weights))
+        return self._replace(x=x, y=y, weights=weights)  # type: ignore[arg-type]
+
+
+def _had(fit: Fit, argument: str) -> Any:
+    return getattr(fit._amounts, argument, None)
+
+
+def _amount(
+    fit: Fit, argument: str, given: Any, x: Any, points: np.ndarray, y: np.ndarray | None
+) -> np.ndarray | None:
+    """What was given; or else the column that the fit named; or the fit's own, for its own rows."""
+    columns = {str(name): column for name, column in (named_columns("x", x) or {}).items()}
+    if isinstance(given, str):
+        if given not in columns:
+            raise ValueError(f"{argument} names {given!r}, which is not a column of x.")
+        given = columns[given]
+    if given is None:
+        given = columns.get(dict(fit._columns.sources).get(argument, ""))
+    if given is None and (own := _had(fit, argument)) is not None:
+        # A density is fitted to a y of zeros.
+        found = checksum(points, np.zeros(len(points)) if y is None else y)
+        if own.ndim == 0 or found == np.asarray(_had(fit, "checksum")):
+            given = np.asarray(own)[: len(points)] if own.ndim else own
+    if given is None:
+        return None
+    values = read_numbers(argument, given)
+    return _column(argument, values if values.ndim else np.full(len(points), values), len(points))
+
+
+def _column(name: str, values: Any, rows: int) -> np.ndarray:
+    values = np.asarray(as_vector(name, values), np.float64)
+    if len(values) != rows:
+        raise ValueError(f"x has {rows} rows but {name} has {len(values)}.")
+    return values
