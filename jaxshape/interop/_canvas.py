@@ -56,7 +56,7 @@ def areas(usual: float, weights: np.ndarray | None) -> Any:
     """Markers in proportion to the weights, as far as each can be seen and none hides the rest."""
     if weights is None or not len(weights):
         return usual
-    return np.clip(usual * weights / weights.mean(), 1.5, 20 * usual)
+    return np.clip(usual * weights / weights.mean(), usual / 3, 20 * usual)
 
 
 def check_single(result: Any, kind: type, name: str) -> None:

@@ -75,7 +75,9 @@ def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | Non
     weights = shares * (count if mass is None else mass)
     spare = count - (0 if freedom is None else 1 + freedom.sum())
     dispersion = total(weights * divide(slope**2, curvature)) / jnp.where(spare > 0, spare, jnp.nan)
-    if mass is not None:
+    least = jnp.zeros_like(dispersion)
+    if isinstance(rows.loss, Objective):
+        least = rows.loss.dispersions[0] * total(weights) / total(rows.weights)
         # A row that holds one kind of outcome says nothing of how its trials vary.
         dispersion = jnp.where(jnp.isfinite(loss.domain[1]) & (perfect == 0), jnp.nan, dispersion)
 
@@ -86,6 +88,6 @@ def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | Non
         explained=1 - fitted / jnp.where(null > 0, null, jnp.nan),
         noise=times_two_to(jnp.sqrt(dispersion), rows.y_unit.exponent),
         spans=times_two_to(jnp.ptp(terms, axis=1), rows.y_unit.exponent),
-        signals=divide(squares, dispersion if mass is None else jnp.fmax(dispersion, 1)),
+        signals=squares / jnp.where(least > 0, jnp.fmax(dispersion, least), dispersion),
     )
     return jax.tree.map(lambda a: jnp.where(failed(fit.status), jnp.nan, a), goodness)

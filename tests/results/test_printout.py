@@ -82,6 +82,15 @@ def test_noise_is_given_no_shape(rng):
     assert "noise" not in repr(js.fit(x, x + 0.3 * rng.normal(size=100)))
 
 
+@pytest.mark.slow
+def test_a_clear_effect_is_not_called_noise_because_its_units_are_small(rng):
+    x = rng.random(120)
+    rates = 1e-6 * np.exp(x + 0.1 * rng.normal(size=120))
+    assert "noise" not in repr(js.fit(x, rates, js.Linear(), loss=js.Poisson()))
+    events, shares = rng.random(120) < x, np.full(120, 1 / 120)
+    assert "noise" not in repr(js.fit(x, events, js.Linear(), loss=js.Logistic(), weights=shares))
+
+
 def test_L_is_in_the_units_of_the_slope_above_it():
     days = pd.date_range("2020-01-01", periods=8)
     fit = js.fit(days, range(8), js.Monotone("increasing"), L=2 / 86400)
