@@ -14,6 +14,6 @@ def outward(lower: Array, upper: Array, fits: Fit, shift: Array | float = 0) -> 
     A prediction is rounded a few times in standard units, and then at its own size. So is y.
     """
     eps = from_limits(lower.dtype, lambda limits: limits.eps)
-    standard = times_two_to(4 * eps, fits._y_unit.exponent.max()) + 4 * eps * abs(shift)
+    standard = times_two_to(4 * eps, fits._y_unit.exponent.max()) + 4 * eps * jnp.abs(shift)
     below, above = (lax.stop_gradient(standard + 2 * eps * jnp.abs(end)) for end in (lower, upper))
     return lower - below, upper + above

@@ -53,7 +53,7 @@ class Rows(NamedTuple):
         keep &= (values is None or np.isfinite(values)) & (weights is None or weights > 0)
         if not keep.any():
             raise ValueError("x has no finite row to draw.")
-        return cls(points, values, weights, title).where(keep)
+        return cls(points, values, weights, title).where(np.asarray(keep))
 
     def where(self, keep: np.ndarray) -> Self:
         x, y, weights = (None if a is None else a[keep] for a in (self.x, self.y, self.weights))

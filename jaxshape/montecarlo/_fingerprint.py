@@ -67,7 +67,7 @@ def _equations(jaxpr: Any) -> list[Any]:
 
     def named(variables: Any) -> list[Any]:
         return [
-            (np.asarray(v.val), str(v.aval.dtype))
+            (np.asarray(v.val), _type_of(v.aval))
             if isinstance(v, Literal)
             else f"{numbers.setdefault(v, len(numbers))} {_type_of(v.aval)}"
             for v in variables

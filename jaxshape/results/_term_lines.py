@@ -84,13 +84,13 @@ def _effects(fit: "Fit", j: int) -> list[str]:
         levels = ranked[:_EXTREMES] + ranked[-_EXTREMES:]
         lines = ["the lowest and the highest, against the mean:"]
     elif levels:
-        base = effects[levels[0]]
+        base = float(effects[levels[0]])
         lines = [f"{_name(levels.pop(0))}: the reference"]
     shown = [(_name(level), effects[level]) for level in levels]
     is_term = isinstance(fit.shape, Additive) or effects
     if is_term and takes_missing(fit.shape) and curves_of(fit, j).seen.any():
         shown.append(("when missing", np.asarray(term_at(fit, j, [np.nan]))[0]))
-    changes = ((name, float(effect) - float(base)) for name, effect in shown)
+    changes = ((name, float(effect) - base) for name, effect in shown)
     return lines + [f"{name}: {own + 0.0:+.4g}{_ratio(fit, own)}" for name, own in changes]
 
 
