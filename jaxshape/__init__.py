@@ -23,7 +23,8 @@ from jaxshape.montecarlo._simulate import simulate
 from jaxshape.montecarlo._study import Slope, Study
 from jaxshape.procedures.auto._auto import Auto, Mixture
 from jaxshape.results._density import Density
-from jaxshape.results._fit import Fit, Selection, predict
+from jaxshape.results._fit import Fit, predict
+from jaxshape.results._record import Selection
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector

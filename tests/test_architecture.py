@@ -2,6 +2,7 @@
 
 import abc
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -56,6 +57,16 @@ def test_imports_point_down():
         for name in imports(path):
             if name.startswith("jaxshape."):
                 assert height(name.split(".")[1]) <= own, f"{path} imports {name}"
+
+
+def test_no_module_of_the_results_imports_one_that_imports_it():
+    """That holds for imports that only a type checker sees, too."""
+    needs = {
+        path.stem: {name.split(".")[2] for name in imports(path) if "jaxshape.results." in name}
+        for path in (PACKAGE / "results").glob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("_record") < order.index("_prediction") < order.index("_fit")
 
 
 def test_the_numerics_use_neither_scipy_nor_the_host():

@@ -24,7 +24,8 @@ from jaxshape.losses._squared import Squared
 from jaxshape.montecarlo._study import Study
 from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
 from jaxshape.results._density import Density
-from jaxshape.results._fit import Fit, Goodness, Selection
+from jaxshape.results._fit import Fit
+from jaxshape.results._record import Goodness, Selection
 from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
 from jaxshape.shapes._k_monotone import Convex, KMonotone

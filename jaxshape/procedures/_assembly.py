@@ -16,7 +16,8 @@ from jaxshape.losses._loss import rescaled
 from jaxshape.losses._objective import Objective
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures._standard_loss import reported
-from jaxshape.results._fit import Fit, Selection
+from jaxshape.results._fit import Fit
+from jaxshape.results._record import Selection
 from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.protocols._landscape import (
     Choice,

@@ -17,8 +17,9 @@ from jaxshape.losses._loss import Likelihood, weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
-from jaxshape.results._fit import Fit, Goodness
+from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import bare
+from jaxshape.results._record import Goodness
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes.additive._additive import terms_of
 

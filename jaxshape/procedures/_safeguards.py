@@ -23,7 +23,7 @@ from jaxshape._compile.staging import stage
 from jaxshape._io.status import Status
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._line import Line
-from jaxshape.results._fit import loss_of
+from jaxshape.results._record import loss_of
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector

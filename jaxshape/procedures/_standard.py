@@ -17,7 +17,7 @@ from jaxshape.losses._loss import Loss
 from jaxshape.losses._scoring import Scoring
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard_loss import accepts, objective_of, sets_the_unit
-from jaxshape.results._fit import loss_of
+from jaxshape.results._record import loss_of
 from jaxshape.selection._row_order import at_random, by_rank
 from jaxshape.selection._splits import Holdout
 from jaxshape.shapes._with_missing import MISSING

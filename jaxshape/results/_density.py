@@ -20,8 +20,9 @@ from jaxshape._io.display import as_html, as_text
 from jaxshape._io.reading import read_numbers
 from jaxshape._io.status import failed
 from jaxshape.inputs._keys import as_threefry, read_key
-from jaxshape.results._fit import Fit, Selection
+from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import at_points, over_fits
+from jaxshape.results._record import Selection
 from jaxshape.results._summary import summary_lines
 from jaxshape.shapes._log_lipschitz import Exponentials
 

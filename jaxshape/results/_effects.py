@@ -1,7 +1,7 @@
 """A term's coefficients: the effects of a factor's levels, and the slope of a straight line."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,24 @@ from jaxtyping import Array, Float, PyTree
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.status import failed
 from jaxshape.results._prediction import Way, at_points, components_at, evaluate
+from jaxshape.results._record import AnyFit, FitRecord
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._with_missing import CurveWithMissing
 from jaxshape.shapes.additive._additive import Additive, each_component, terms_of
 from jaxshape.shapes.additive._terms import Groups
 
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
-
-def by_place(fit: "Fit") -> "Fit":
+def by_place(fit: AnyFit) -> AnyFit:
     """The fit, taking a level as its place among the levels."""
     return dataclasses.replace(fit, _columns=fit._columns._replace(levels=None))
 
 
-def is_factor(fit: "Fit", column: int) -> bool:
+def is_factor(fit: FitRecord, column: int) -> bool:
     terms = terms_of(fit.shape, len(fit._columns.names))
     return column < len(terms) and isinstance(terms[column], Categorical)
 
 
-def factor_named(fit: "Fit", name: Any) -> int:
+def factor_named(fit: FitRecord, name: Any) -> int:
     """The column of a factor that is given by name or, in a fit without names, by position."""
     names = [str(j) if own is None else own for j, own in enumerate(fit._columns.names)]
     factors = {own: j for j, own in enumerate(names) if is_factor(fit, j)}
@@ -42,7 +40,7 @@ def factor_named(fit: "Fit", name: Any) -> int:
     return factors[str(name)]
 
 
-def curves_of(fit: "Fit", column: int) -> PyTree:
+def curves_of(fit: FitRecord, column: int) -> PyTree:
     """One term's curves, with the batch axes and then an axis of members."""
     curves = fit._curves if is_traced(fit._curves) else jax.device_get(fit._curves)
     if not isinstance(fit.shape, Additive):
@@ -57,7 +55,7 @@ def _own(curves: PyTree) -> PyTree:
     return curves.own if isinstance(curves, CurveWithMissing) else curves
 
 
-def levels_in(fit: "Fit", column: int) -> dict[Any, float]:
+def levels_in(fit: FitRecord, column: int) -> dict[Any, float]:
     """A factor's levels and their codes: those that were fitted, or under a trace all it has."""
     labels, term = fit._columns.levels_of(column), terms_of(fit.shape, column + 1)[column]
     points = _own(curves_of(fit, column)).x
@@ -89,7 +87,7 @@ def levels_in(fit: "Fit", column: int) -> dict[Any, float]:
     return {name(code): float(code) for code in codes}
 
 
-def term_at(fit: "Fit", column: int, values: Any) -> Float[Array, "*batch m"]:
+def term_at(fit: FitRecord, column: int, values: Any) -> Float[Array, "*batch m"]:
     """One term at some values or codes of its column. Over the fitted rows its mean is zero."""
     points = np.zeros((len(values), len(fit._columns.names)))
     points[:, column] = values
@@ -102,7 +100,7 @@ def term_at(fit: "Fit", column: int, values: Any) -> Float[Array, "*batch m"]:
     return predictor - mean[..., None]
 
 
-def effects_of(fit: "Fit", column: int) -> dict[Any, Float[Array, "*batch"]]:
+def effects_of(fit: FitRecord, column: int) -> dict[Any, Float[Array, "*batch"]]:
     levels = levels_in(fit, column)
     effects = term_at(fit, column, list(levels.values()))
     if is_traced(effects):
@@ -111,7 +109,7 @@ def effects_of(fit: "Fit", column: int) -> dict[Any, Float[Array, "*batch"]]:
     return dict(zip(levels, np.moveaxis(np.asarray(effects), -1, 0), strict=True))
 
 
-def slope_of(fit: "Fit", column: int) -> float:
+def slope_of(fit: FitRecord, column: int) -> float:
     """Of a `Linear` term in one concrete fit, on the predictor's scale."""
     power = int(fit._y_unit.exponent) - int(np.ravel(fit._x_unit.exponent)[column])
     return float(np.ldexp(_own(curves_of(fit, column)).slope.mean(dtype=np.float64), power))

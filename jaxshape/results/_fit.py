@@ -1,25 +1,20 @@
 """A fit: the pytree that `fit` returns, and what can be asked of it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float
 
-from jaxshape._base.units import Unit
 from jaxshape._compile.placement import on_host_if_small
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.checks import check_count
 from jaxshape._io.display import as_html, as_text
 from jaxshape._io.reading import read_numbers
 from jaxshape._io.status import Status, failed
-from jaxshape.inputs._amounts import Amounts
-from jaxshape.inputs._columns import Columns
-from jaxshape.losses._log_likelihood import NegativeLogLikelihood
-from jaxshape.losses._loss import Loss, rescaled
-from jaxshape.losses._squared import Squared
+from jaxshape.losses._loss import rescaled
 from jaxshape.results._curve_reading import check_derivative
 from jaxshape.results._effects import effects_of, factor_named
 from jaxshape.results._prediction import (
@@ -33,60 +28,18 @@ from jaxshape.results._prediction import (
     index_of,
     intercept_of,
     inverse_at,
+    mixture_of,
     part_of,
 )
+from jaxshape.results._record import FitRecord
 from jaxshape.results._summary import summary_lines, title_of
-from jaxshape.shapes._log_lipschitz import LogLipschitz
-from jaxshape.shapes.protocols._shape import Shape
 
-_UNNAMED = Columns((None,), ("number",))
-_SQUARED = Squared()
 _SUMS = "Additive, MultiIndex or Auto"
-
-
-def loss_of(shape: Shape) -> Loss:
-    return NegativeLogLikelihood() if isinstance(shape, LogLipschitz) else Squared()
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Selection:
-    """How L was chosen.
-
-    Attributes:
-        loss: The held-out mean loss of the choice, before any refit.
-        candidates: Values of L. Those that were given keep their order; others rise.
-        scores: For each, in the chosen direction: held-out mean loss under `Mean`, and the
-            worst median defeat under `MedianOfMeans`. The search chose the least.
-
-    `fit.L` is that choice, unless a safeguard replaced it. Where the default averages over splits,
-    `loss` is their mean, and the candidates and scores are those of one of them. Where no rows are
-    held out, as for `Constrained`, it is an estimate of the loss on new rows.
-
-    >>> x = np.linspace(0, 1, 50)
-    >>> selection = js.fit(x, np.sin(9 * x), split=js.Holdout()).selection
-    >>> bool(selection.loss == selection.scores.min())
-    True
-    """
-
-    loss: Float[Array, "*batch"]
-    candidates: Float[Array, "*batch J"]
-    scores: Float[Array, "*batch J"]
-
-
-class Goodness(NamedTuple):
-    """How well a fit follows the rows that it was given. What they cannot tell is NaN."""
-
-    explained: Float[Array, "*batch"]  # the share of the deviance of a constant
-    # The root of Pearson's dispersion, which under squared error is the residuals' deviation.
-    noise: Float[Array, "*batch"]
-    spans: Float[Array, "*batch terms"]  # each term's range, on the predictor's scale
-    signals: Float[Array, "*batch terms"]  # each term's sum of squares, over the dispersion
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitRecord):
     """A fitted function, or a batch of them: call it to predict. Made by `fit` and `fit_path`.
 
     Attributes:
@@ -104,31 +57,6 @@ class Fit:
       L             0 (given)
       status        OK
     """
-
-    L: Float[Array, "*batch"]
-    direction: Int[Array, "*batch"]
-    status: Int[Array, "*batch"]
-    selection: Selection | None
-    _rows: Int[Array, "*batch"]
-    # In standard units. After the batch axes comes one of members, whose mean is the fit.
-    _curves: PyTree
-    _x_unit: Unit
-    _y_unit: Unit
-    shape: Shape = dataclasses.field(metadata={"static": True})
-    _columns: Columns = dataclasses.field(default=_UNNAMED, metadata={"static": True})
-    loss: Loss = _SQUARED
-    # The least and the greatest predictor, where the loss's link has no finite end.
-    _limits: Float[Array, "*batch 2"] | None = None
-    # For a fit among several quantiles: all of them, and its own rank.
-    _peers: "Fit | None" = None
-    _rank: Int[Array, "*batch"] | None = None
-    # Its course beyond the data, unless a prediction asks for another.
-    _extrapolate: str = dataclasses.field(default="edge", metadata={"static": True})
-    _goodness: Goodness | None = None
-    # Each term's effective number of coefficients, less its constant, if the procedure knows it.
-    _freedom: Float[Array, "*batch terms"] | None = None
-    # Under a likelihood, where a y means little without its trials or its exposure.
-    _amounts: Amounts | None = None
 
     @property
     def converged(self) -> Bool[Array, "*batch"]:
@@ -151,8 +79,7 @@ class Fit:
     def mixture(self) -> Any:
         """For `Auto`: a `Mixture`, with each member's order, direction, L and weight."""
         self._require("mixture", "Auto")
-        first = (slice(None),) * self.status.ndim + (0,)
-        return jax.tree.map(lambda a: a[first], self._curves.mixture)
+        return mixture_of(self)
 
     def components(self, x: Any, *, extrapolate: str | None = None) -> Float[Array, "... terms"]:
         """For `Additive`, `MultiIndex` and `Auto`: each term at new points, as in the predictor.
@@ -250,10 +177,6 @@ class Fit:
         self._require("gap", "MultiConvex")
         gaps = rescaled(self._loss, self._curves.gap.max(axis=-1), self._y_unit.exponent)
         return jnp.where(failed(self.status), jnp.nan, gaps)
-
-    @property
-    def _loss(self) -> Loss:
-        return loss_of(self.shape) if isinstance(self.shape, LogLipschitz) else self.loss
 
     def _require(self, part: str, shapes: str, attribute: str | None = None) -> None:
         """A fit reports what its curve has."""

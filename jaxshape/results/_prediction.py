@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from jaxshape.results._curve_reading import (
     partial_derivatives,
     trend_of,
 )
+from jaxshape.results._record import AnyFit, FitRecord
 from jaxshape.results._unseen import warn_of_unseen
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._with_missing import MISSING, unwrapped
@@ -37,9 +38,6 @@ from jaxshape.shapes.additive._additive import takes_missing, terms_of
 from jaxshape.shapes.additive._index_search import unit
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._beyond import just_after
-
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
 
 @jax.tree_util.register_static
@@ -59,7 +57,7 @@ class Way:
 _PLAINLY, _WITHIN = Way(), Way("edge")
 
 
-def bare(fit: "Fit") -> "Fit":
+def bare(fit: AnyFit) -> AnyFit:
     """Nothing that only describes the fit may cause a compilation."""
     described: Any = dict.fromkeys(
         ["L", "direction", "selection", "_goodness", "_freedom", "_amounts"]
@@ -68,7 +66,7 @@ def bare(fit: "Fit") -> "Fit":
 
 
 @on_host_if_small
-def at_points(function: Any, fit: "Fit", x: Any, *options: Any, warn: bool = True) -> Array:
+def at_points(function: Any, fit: FitRecord, x: Any, *options: Any, warn: bool = True) -> Array:
     """Call `function(fit, points, *options)` on new points. They are its result's last axis."""
     values, form = read_points(x, fit._columns, fit.shape.univariate)
     count, dtype = len(values), jax.dtypes.canonicalize_dtype(fit._y_unit.origin.dtype)
@@ -80,26 +78,31 @@ def at_points(function: Any, fit: "Fit", x: Any, *options: Any, warn: bool = Tru
     return trimmed(function(arrays, Wide.of(values, dtype), *options), form)
 
 
-def over_fits(function: Any, fit: "Fit", *batched: Any, shared: tuple[Any, ...] = ()) -> Any:
+def over_fits(function: Any, fit: FitRecord, *batched: Any, shared: tuple[Any, ...] = ()) -> Any:
     """Apply `function(fit, *batched, *shared)`, which takes one fit, across the batch axes."""
     flags = [True] * len(jax.tree.leaves((fit, batched))) + [False] * len(jax.tree.leaves(shared))
     return over_members(function, (fit, *batched, *shared), (tuple(flags),) * fit.status.ndim)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def part_of(function: Any, fit: "Fit") -> Array:
+def part_of(function: Any, fit: FitRecord) -> Array:
     return over_fits(function, fit)
 
 
-def intercept_of(fit: "Fit") -> Float[Array, ""]:
+def intercept_of(fit: FitRecord) -> Float[Array, ""]:
     return jnp.where(failed(fit.status), jnp.nan, fit._y_unit.restore(fit._curves.intercept.mean()))
 
 
-def index_of(fit: "Fit") -> Float[Array, "m d"]:
+def mixture_of(fit: FitRecord) -> Any:
+    first = (slice(None),) * fit.status.ndim + (0,)
+    return jax.tree.map(lambda a: a[first], fit._curves.mixture)
+
+
+def index_of(fit: FitRecord) -> Float[Array, "m d"]:
     return jnp.where(failed(fit.status), jnp.nan, unit(fit._curves.loadings.mean(axis=0)))
 
 
-def _standard_points(fit: "Fit", points: Wide) -> tuple[Array, Bool[Array, " m"]]:
+def _standard_points(fit: FitRecord, points: Wide) -> tuple[Array, Bool[Array, " m"]]:
     """Points as the curves take them, and which have no prediction."""
     missing, x = jnp.isnan(points.rounded), fit._x_unit.standardise(points)
     if takes_missing(fit.shape):
@@ -109,7 +112,7 @@ def _standard_points(fit: "Fit", points: Wide) -> tuple[Array, Bool[Array, " m"]
     return jnp.where(missing, 0, x), unknown | failed(fit.status)
 
 
-def _mean_of_members(fit: "Fit", read: Callable[..., Array], way: Way, x: Array) -> Array:
+def _mean_of_members(fit: FitRecord, read: Callable[..., Array], way: Way, x: Array) -> Array:
     """The mean of `read(curve, x)`, in standard units. Points are on its last axis."""
 
     def member(curve: PyTree) -> Array:
@@ -118,7 +121,7 @@ def _mean_of_members(fit: "Fit", read: Callable[..., Array], way: Way, x: Array)
     return over_folds(member, fit._curves).mean(axis=0)
 
 
-def _predictor(fit: "Fit", way: Way, x: Array) -> Array:
+def _predictor(fit: FitRecord, way: Way, x: Array) -> Array:
     """In the user's units, at standard points."""
     if fit._peers is not None:
         each = over_folds(lambda peer: _predictor(peer, way, x), fit._peers)
@@ -138,7 +141,7 @@ def _uncrossed(quantiles: Float[Array, "levels m"], shape: Any) -> Float[Array, 
     return jnp.sort(quantiles, axis=0)
 
 
-def _prediction(fit: "Fit", way: Way, x: Array) -> Array:
+def _prediction(fit: FitRecord, way: Way, x: Array) -> Array:
     """On the scale that `way` asks for."""
     values, shape = _predictor(fit, way, x), unwrapped(fit.shape)
     values = values if way.linked else fit._loss.inverse_link(values)
@@ -149,15 +152,15 @@ def _prediction(fit: "Fit", way: Way, x: Array) -> Array:
     return held_within(values, *(fit._loss.link(bounds) if way.linked else bounds))
 
 
-def predictor_at_rows(fit: "Fit", x: Array, origin: Array) -> Array:
+def predictor_at_rows(fit: FitRecord, x: Array, origin: Array) -> Array:
     """The predictor less an `origin`, which keeps its digits, at standard points."""
     standard = _mean_of_members(fit, fit.shape.evaluate, _WITHIN, x)
     return fit._y_unit._replace(origin=fit._y_unit.origin - origin).restore(standard)
 
 
 @quick_jit
-def components_at(fit: "Fit", points: Wide, way: Way) -> Array:
-    def one(fit: "Fit", points: Wide) -> Array:
+def components_at(fit: FitRecord, points: Wide, way: Way) -> Array:
+    def one(fit: FitRecord, points: Wide) -> Array:
         x, unknown = _standard_points(fit, points)
         terms = _mean_of_members(fit, lambda curve, x: curve.components(fit.shape, x), way, x)
         return jnp.where(unknown, jnp.nan, times_two_to(terms, fit._y_unit.exponent))
@@ -166,8 +169,8 @@ def components_at(fit: "Fit", points: Wide, way: Way) -> Array:
 
 
 @quick_jit
-def evaluate(fit: "Fit", points: Wide, way: Way = _PLAINLY) -> Array:
-    def one(fit: "Fit", points: Wide) -> Array:
+def evaluate(fit: FitRecord, points: Wide, way: Way = _PLAINLY) -> Array:
+    def one(fit: FitRecord, points: Wide) -> Array:
         x, unknown = _standard_points(fit, points)
         return jnp.where(unknown, jnp.nan, _prediction(fit, way, x))
 
@@ -175,8 +178,8 @@ def evaluate(fit: "Fit", points: Wide, way: Way = _PLAINLY) -> Array:
 
 
 @quick_jit
-def derivatives_at(fit: "Fit", points: Wide, way: Way) -> Array:
-    def one(fit: "Fit", points: Wide) -> Array:
+def derivatives_at(fit: FitRecord, points: Wide, way: Way) -> Array:
+    def one(fit: FitRecord, points: Wide) -> Array:
         x, unknown = _standard_points(fit, points)
         slopes = partial_derivatives(functools.partial(_prediction, fit, way), x, way.order)
         factors = np.array(
@@ -195,8 +198,8 @@ def has_points(curves: PyTree) -> bool:
 
 
 @quick_jit
-def inverse_at(fit: "Fit", levels: Float[Array, " k"]) -> tuple[Array, Bool[Array, "*batch"]]:
-    def one(fit: "Fit", levels: Array) -> tuple[Array, Array]:
+def inverse_at(fit: FitRecord, levels: Float[Array, " k"]) -> tuple[Array, Bool[Array, "*batch"]]:
+    def one(fit: FitRecord, levels: Array) -> tuple[Array, Array]:
         def placed(x: Array) -> Array:
             return x if fit.shape.univariate else x[:, None]
 

@@ -1,7 +1,6 @@
 """A fit in a few words."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,15 +10,13 @@ from jaxshape._io.status import Status, failed, message_in
 from jaxshape.inputs._columns import Columns
 from jaxshape.losses._loss import Likelihood
 from jaxshape.losses._squared import Squared
+from jaxshape.results._record import FitRecord
 from jaxshape.results._term_lines import term_lines
 from jaxshape.results._words import SCALES, entry_titles, unit_of
 from jaxshape.shapes._log_lipschitz import LogLipschitz
 from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import entries_of
-
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
 
 def title_of(shape: Shape) -> str:
@@ -32,7 +29,7 @@ def title_of(shape: Shape) -> str:
     )
 
 
-def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
+def summary_lines(fit: FitRecord) -> list[tuple[str, str]]:
     """Labels and their texts. Under a trace, or with placeholders for leaves, just the leaves."""
     leaves = jax.tree.leaves(fit)
     concrete = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
@@ -56,7 +53,7 @@ def summary_lines(fit: "Fit") -> list[tuple[str, str]]:
     return [*lines, ("status", describe_status(status, fit._y_unit.origin.dtype))]
 
 
-def _loss_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
+def _loss_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
     loss = fit.loss
     if type(loss) is Squared:
         return []
@@ -67,7 +64,7 @@ def _loss_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
     return [("loss", text + f", so the shape is that of the {scale}" * bool(scale))]
 
 
-def _L_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
+def _L_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
     """Each entry that has an effect, in the units of the line that describes its term."""
     if hasattr(fit._curves, "mixture"):
         return []
@@ -81,7 +78,7 @@ def _L_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
     return [("L", "; ".join(texts) + " (given)" * (fit.selection is None))] if texts else []
 
 
-def _goodness_lines(fit: "Fit", show: Callable[..., str]) -> list[tuple[str, str]]:
+def _goodness_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
     if fit._goodness is None:
         return []
     explained, noise = (np.asarray(a, np.float64) for a in fit._goodness[:2])

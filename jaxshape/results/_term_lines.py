@@ -1,18 +1,17 @@
 """The lines of a printout that describe each term of one fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxshape.results._effects import curves_of, effects_of, is_factor, slope_of, term_at
+from jaxshape.results._prediction import intercept_of, mixture_of, part_of
+from jaxshape.results._record import FitRecord
 from jaxshape.results._words import RATIOS, bounded, bounds, entry_titles, unit_of
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes.additive._additive import Additive, takes_missing, terms_of
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._vector_L import VectorL, entries_of
-
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
 # Of a factor with more levels than the first number, the second is shown at each extreme.
 _MOST_LEVELS, _EXTREMES = 12, 3
@@ -20,10 +19,10 @@ _MOST_LEVELS, _EXTREMES = 12, 3
 _FAINT = 3.84
 
 
-def term_lines(fit: "Fit") -> list[tuple[str, str]]:
+def term_lines(fit: FitRecord) -> list[tuple[str, str]]:
     """A labelled line for each term, and under it an unlabelled one for each of its effects."""
     if hasattr(fit._curves, "mixture"):
-        texts = [_families(*own) for own in zip(*map(np.atleast_2d, fit.mixture), strict=True)]
+        texts = [_families(*own) for own in zip(*map(np.atleast_2d, mixture_of(fit)), strict=True)]
         titles = ["curve"] if len(texts) == 1 else [*map(fit._columns.title, range(len(texts)))]
     elif isinstance(fit.shape, SelfTuning):
         return []
@@ -33,7 +32,9 @@ def term_lines(fit: "Fit") -> list[tuple[str, str]]:
         titles = entry_titles(fit) if isinstance(fit.shape, VectorL) else ["curve"]
     lines = []
     if isinstance(fit.shape, Additive):
-        lines.append(("intercept", f"{float(fit.intercept):.6g}, with each term at its mean"))
+        lines.append(
+            ("intercept", f"{float(part_of(intercept_of, fit)):.6g}, with each term at its mean")
+        )
     for j, (title, text) in enumerate(zip(titles, texts, strict=True)):
         title = fit._columns.title(j) if is_factor(fit, j) else title
         lines.append((title, _described(fit, j, text, len(texts))))
@@ -52,7 +53,7 @@ def _families(order: np.ndarray, direction: np.ndarray, _: object, weight: np.nd
     return "a mean of fits: " + ", ".join(f"{p:.0%} {name}" for name, p in ranked if p >= 0.005)
 
 
-def _described(fit: "Fit", j: int, shape: str, count: int) -> str:
+def _described(fit: FitRecord, j: int, shape: str, count: int) -> str:
     """The term's shape, then its size. The shape that noise happens to take is left out."""
     terms, parts = terms_of(fit.shape, len(fit._columns.names)), [shape]
     is_line = len(terms) == count and isinstance(terms[j], Linear)
@@ -75,7 +76,7 @@ def _described(fit: "Fit", j: int, shape: str, count: int) -> str:
     return "; ".join(parts)
 
 
-def _effects(fit: "Fit", j: int) -> list[str]:
+def _effects(fit: FitRecord, j: int) -> list[str]:
     """A few levels are compared with the first, as in a linear model, and many with their mean."""
     effects = effects_of(fit, j) if is_factor(fit, j) else {}
     levels, base, lines = list(effects), 0.0, []
@@ -94,7 +95,7 @@ def _effects(fit: "Fit", j: int) -> list[str]:
     return lines + [f"{name}: {own + 0.0:+.4g}{_ratio(fit, own)}" for name, own in changes]
 
 
-def _ratio(fit: "Fit", change: float) -> str:
+def _ratio(fit: FitRecord, change: float) -> str:
     if type(fit.loss) not in RATIOS:
         return ""
     with np.errstate(over="ignore"):

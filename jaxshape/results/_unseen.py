@@ -1,23 +1,21 @@
 """A warning for new points that hold a level, or a missing value, which the fit has not seen."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxshape._io.checks import describe_fault
 from jaxshape._io.warning import warn
+from jaxshape.results._record import FitRecord
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.additive._additive import Additive, each_component
 from jaxshape.shapes.additive._terms import Groups
 
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
-
-def warn_of_unseen(fit: "Fit", points: np.ndarray) -> None:
+def warn_of_unseen(fit: FitRecord, points: np.ndarray) -> None:
     """For concrete points of shape (m, d). In a batch, a level is seen if any member has it."""
     faults = []
     for column, shape, curve in _factors_and_gaps(fit):
@@ -43,7 +41,7 @@ def warn_of_unseen(fit: "Fit", points: np.ndarray) -> None:
         warn(message)
 
 
-def _factors_and_gaps(fit: "Fit") -> Iterator[tuple[int, Any, Any]]:
+def _factors_and_gaps(fit: FitRecord) -> Iterator[tuple[int, Any, Any]]:
     """Each such column, its shape, and its curves on the host."""
     if isinstance(fit.shape, Categorical | WithMissing):
         yield 0, fit.shape, jax.device_get(fit._curves)

@@ -1,11 +1,10 @@
 """What an L and a direction say about a curve, in words that need no knowledge of the method."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._poisson import Poisson
+from jaxshape.results._record import FitRecord
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._log_lipschitz import LogLipschitz
@@ -14,9 +13,6 @@ from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import Entry, entries_of
-
-if TYPE_CHECKING:
-    from jaxshape.results._fit import Fit
 
 _DERIVATIVES = "slope", *(f"{n} derivative" for n in ("second", "third", "fourth", "fifth"))
 # A shape that names its directions so has said that L bounds the derivative of its order.
@@ -36,13 +32,13 @@ def bounded(order: int, direction: int) -> str:
     return f"{_DERIVATIVES[order - 1]} bounded {'below' if direction > 0 else 'above'}"
 
 
-def predictor_title(fit: "Fit") -> str:
+def predictor_title(fit: FitRecord) -> str:
     """What has the shape."""
     response, scale = fit._columns.response or "y", SCALES.get(type(fit.loss))
     return f"the {scale} of {response}" if scale else response
 
 
-def entry_titles(fit: "Fit") -> list[str]:
+def entry_titles(fit: FitRecord) -> list[str]:
     """What each entry of a vector L belongs to."""
     entries = entries_of(fit.shape, len(fit._columns.names))
     return [
@@ -51,7 +47,7 @@ def entry_titles(fit: "Fit") -> list[str]:
     ]
 
 
-def bounds(fit: "Fit") -> list[list[str]]:
+def bounds(fit: FitRecord) -> list[list[str]]:
     """For each fold, and in it for each entry of L, what is true of the curve."""
     entries = entries_of(fit.shape, len(fit._columns.names))
     Ls, signs = (np.reshape(a, (-1, len(entries))) for a in (fit.L, fit.direction))
@@ -66,7 +62,7 @@ def bounds(fit: "Fit") -> list[list[str]]:
     ]
 
 
-def _stated(fit: "Fit", term: Shape, entry: Entry) -> str:
+def _stated(fit: FitRecord, term: Shape, entry: Entry) -> str:
     """What is true of a term whatever its L. It is empty for a term whose L is a bound."""
     if isinstance(term, Constrained):
         limits = zip(("at least", "at most"), (term.lower, term.upper), strict=True)
@@ -81,7 +77,7 @@ def _stated(fit: "Fit", term: Shape, entry: Entry) -> str:
     return "" if entry.role == "bound" else repr(term)
 
 
-def _bound(fit: "Fit", entry: Entry, L: float, sign: int) -> str:
+def _bound(fit: FitRecord, entry: Entry, L: float, sign: int) -> str:
     """A bound that was chosen describes the fitted curve alone, and is no claim about the truth."""
     order = 1 if isinstance(fit.shape, LogLipschitz) else entry.order
     if order not in range(1, 1 + len(_DERIVATIVES)) or entry.direction_names not in _KNOWN_NAMES:
@@ -96,7 +92,7 @@ def _bound(fit: "Fit", entry: Entry, L: float, sign: int) -> str:
         order == 2
         and entry.column is None
         and len(fit._columns.names) > 1
-        and not hasattr(fit, "index")
+        and not hasattr(fit._curves, "loadings")
     ):
         limit += " along every line"
     if fit.selection is not None:
@@ -108,7 +104,7 @@ def _bound(fit: "Fit", entry: Entry, L: float, sign: int) -> str:
     return f"{'convex' if sign > 0 else 'concave'}: {limit}" if order == 2 and L <= 0 else limit
 
 
-def unit_of(fit: "Fit", column: int | None, order: int) -> tuple[float, str]:
+def unit_of(fit: FitRecord, column: int | None, order: int) -> tuple[float, str]:
     """Time is counted in days, unless the data span only a few."""
     kinds = fit._columns.kinds
     if column is None and len(kinds) > 1:

@@ -12,7 +12,8 @@ from jax import lax
 from jaxshape._compile.compiler_options import FEW_ROWS
 from jaxshape._compile.staging import can_be_staged
 from jaxshape.inputs._data import Sample
-from jaxshape.results._fit import Fit, Selection
+from jaxshape.results._fit import Fit
+from jaxshape.results._record import Selection
 from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.protocols._shape import Shape
 

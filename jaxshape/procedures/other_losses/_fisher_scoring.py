@@ -29,7 +29,8 @@ from jaxshape.procedures._assembly import with_objective
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures._standard_loss import rough_residual
 from jaxshape.procedures.other_losses._working_response import Working, noise_scale, working_problem
-from jaxshape.results._fit import Fit, Selection
+from jaxshape.results._fit import Fit
+from jaxshape.results._record import Selection
 
 State = TypeVar("State")
 
