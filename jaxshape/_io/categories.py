@@ -127,7 +127,8 @@ def holds_labels(column: Any) -> bool:
         kinds = set(map(type, as_objects(column).flat))
     except ValueError:  # It is ragged, which the reading of numbers reports.
         return False
-    return not all(
+    # A list of dicts is a table's rows, and no column.
+    return any(kind.__hash__ for kind in kinds) and not all(
         issubclass(kind, _NOT_LABELS) or kind.__name__ in ("NAType", "Period") for kind in kinds
     )
 

@@ -111,7 +111,8 @@ def text_error(name: str, column: Any) -> TypeError:
     if kind is None:
         return TypeError(f"{message}. {_remedy_for_labels(name, len(levels))}")
     message += f" among {kind}. " if strays else f" that spells {kind}. "
-    if strays and row is not None and row < 5 and re.fullmatch(r"\D+", str(cell)):
+    is_word = re.fullmatch(r"\D+", str(cell)) and not _MARK.fullmatch(str(cell))
+    if strays and is_word and row is not None and row < 5:
         skip = "skip_lines" if polars else "skiprows"
         message += f"If a title or units came with the header, use read_csv(..., {skip}=). "
     if kind == "numbers":

@@ -166,6 +166,11 @@ def test_a_code_that_was_fitted_as_text_is_not_taken_for_a_new_level():
         read_points({"a": [2, 1], "b": 0}, read(["1", "2", "3+"] * 2).columns, False)
 
 
+def test_a_list_of_records_is_no_factor():
+    with pytest.raises(TypeError, match="holds dict in row 0"):
+        js.fit([{"a": 1}, {"a": 2}, {"a": 3}], [1, 2, 3])
+
+
 def test_periods_are_dates_and_times_of_day_are_durations():
     months = pd.period_range("2015-01", periods=3, freq="M")
     assert_array_equal(read(pd.Series(months)).x, read(months.to_timestamp()).x)
