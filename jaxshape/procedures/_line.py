@@ -57,7 +57,7 @@ class Line(NamedTuple):
         noise = jnp.where(rows > 1 + columns, noise, 1)
         ridge = _RIDGE_SHARE * columns / rows * noise / jnp.maximum(1 - noise, _LEAST_SIGNAL)
         inverse = _inverse(self.gram, ridge.astype(y.dtype) * shrinking)
-        residual = y - _times(self.columns.T, _times(inverse, pulls))
+        residual = y - _combined(self.columns, _times(inverse, pulls))
         return self._replace(inverse=inverse), residual, jnp.sqrt(variance)
 
     @property
@@ -79,13 +79,20 @@ class Line(NamedTuple):
     def residual(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
         """What the linear fit leaves of y, at every row."""
         y = self.centred(y)
-        return y - _times(self.columns.T, self.coefficients(y))
+        return y - _combined(self.columns, self.coefficients(y))
 
 
 def _times(matrix: Float[Array, "m k"], vector: Float[Array, " k"]) -> Float[Array, " m"]:
     if len(vector) == 1:
         return matrix[:, 0] * vector
     return jnp.matmul(matrix, vector, precision="highest")
+
+
+def _combined(rows: Float[Array, "d n"], factors: Float[Array, " d"]) -> Float[Array, " n"]:
+    # Given the transposed rows, XLA would copy them all at each call.
+    if len(rows) == 1:
+        return rows[0] * factors
+    return jnp.matmul(factors, rows, precision="highest")
 
 
 def _dot(rows: Float[Array, "d n"], values: Float[Array, " n"]) -> Float[Array, " d"]:

@@ -54,7 +54,7 @@ def in_rounds(
     table: Table,
     visit: Callable[[OnPoints, Axis, Array, Array, Array, Fitting], Fitting],
     start: Fitting,
-    limits: tuple[int, float],
+    limits: tuple[int, float | Array],
     weights: tuple[Array, Array],
 ) -> Fitting:
     """Call `visit(shape, design, x, column, target, state)` for each column, until that settles.

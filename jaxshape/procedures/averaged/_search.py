@@ -69,7 +69,10 @@ _DECISIVE = 0.75
 # Several columns start from a rough joint fit if that leaves under this share of the line's error.
 _ROUGH_START = 0.5
 # The limits of `in_rounds`, on a half.
-_SEARCH_ROUNDS = 8, 0.05
+_MOST_ROUNDS, _LEAST_GAIN = 8, 0.05
+# Those were set on tables of up to about so many columns. Each further one can remove a row's worth
+# of the error by chance, which is no reason for another round.
+_NARROW = 20
 
 
 class _Tally(NamedTuple):
@@ -157,7 +160,9 @@ def _search_half(table: Table, train: Array, test: Array) -> Fitting:
         return only_if(~decisive, weighed, whole)
 
     start = unfitted(table) if table.alone else _rough_start(table, train, test)
-    return in_rounds(table, visit, start, _SEARCH_ROUNDS, (train, test))
+    chance = jnp.maximum(table.terms.groups.count - _NARROW, 0) / table.rows
+    limits = _MOST_ROUNDS, _LEAST_GAIN + chance.astype(train.dtype)
+    return in_rounds(table, visit, start, limits, (train, test))
 
 
 def _chosen(

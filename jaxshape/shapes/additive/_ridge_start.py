@@ -17,6 +17,8 @@ from jaxshape._compile.dispatch import either
 _POWERS = 4
 _RIDGE = 1e-4
 _TILE = 2048
+# Each product rearranges all the curves, which from about here on costs more than its arithmetic.
+_MANY_COLUMNS = 16
 # The number of coefficients for each column.
 FREEDOM = 1 + _POWERS
 
@@ -62,6 +64,9 @@ def ridge_start(
 def _products(curves: Float[Array, "d k n"], y: Array, share: Array) -> tuple[Array, Array]:
     """The weighted products of each curve with every other, and with y."""
     rows = curves.reshape(-1, len(y))
+    if len(curves) > _MANY_COLUMNS:
+        weighted = curves * share
+        return weighted @ rows.T, weighted @ y
     return over_columns(lambda own: ((own * share) @ rows.T, (own * share) @ y), curves)
 
 
