@@ -5,7 +5,6 @@ them all would double a first call. So all but the likely one are left as a sing
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -52,29 +51,38 @@ def deferred(function: Callable[..., T], form: T) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(args)
         flat = as_of_now(lambda *a: jax.tree.leaves(function(*jax.tree.unflatten(structure, a))))
         types = tuple((a.shape, a.dtype) for a in forms)
-        return jax.tree.unflatten(result_structure, _opaque(flat, types)(*leaves))
+        wide = jax.config.values["jax_enable_x64"]
+        return jax.tree.unflatten(result_structure, _opaque(flat, types, wide)(*leaves))
 
     return call
 
 
-def _opaque(function: Callable[..., Sequence[Array]], types: tuple[Any, ...]) -> Callable[..., Any]:
-    opaque = custom_vmap(lambda *arrays: _later.bind(*arrays, function=function, types=types))
+def _opaque(
+    function: Callable[..., Sequence[Array]], types: tuple[Any, ...], wide: bool
+) -> Callable[..., Any]:
+    opaque = custom_vmap(lambda *a: _later.bind(*a, function=function, types=types, wide=wide))
 
     @opaque.def_vmap
     def batch(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Any, list[bool]]:
         batched = jax.vmap(function, tuple(0 if flag else None for flag in is_batched))
         wider = tuple(((size, *shape), dtype) for shape, dtype in types)
-        return _opaque(as_of_now(batched), wider)(*arrays), [True] * len(types)
+        return _opaque(as_of_now(batched), wider, wide)(*arrays), [True] * len(types)
 
     return opaque
 
 
-def _run(*arrays: Array, function: Callable[..., Sequence[Array]], types: Any) -> Sequence[Array]:
+def _run(*arrays: Array, function: Callable[..., Sequence[Array]], **_: Any) -> Sequence[Array]:
     return function(*arrays)
+
+
+def _lower(context: Any, *arrays: Any, function: Callable[..., Any], types: Any, wide: bool) -> Any:
+    # Some of JAX's own lowering rules trace, and would otherwise round their constants.
+    with jax.enable_x64(wide):
+        return mlir.lower_fun(function, multiple_results=True)(context, *arrays)
 
 
 _later = Primitive("deferred")
 _later.multiple_results = True
-_later.def_impl(lambda *arrays, **params: jax.jit(functools.partial(_run, **params))(*arrays))
-_later.def_abstract_eval(lambda *_, function, types: [jax.core.ShapedArray(*own) for own in types])
-mlir.register_lowering(_later, mlir.lower_fun(_run, multiple_results=True))
+_later.def_impl(_run)
+_later.def_abstract_eval(lambda *_, types, **__: [jax.core.ShapedArray(*own) for own in types])
+mlir.register_lowering(_later, _lower)

@@ -45,6 +45,42 @@ def test_on_tight_clusters(k):
 
 
 @slow
+@pytest.mark.parametrize("shape", [js.Convex("concave"), js.KMonotone(3, "negative")], ids=repr)
+def test_large_fits_converge_however_x_is_spread(rng, shape):
+    u = rng.random(2000)
+    near_ties = np.round(u, 1) + 1e-6 * rng.normal(size=2000)
+    for x in np.sort(u), rng.lognormal(0, 3, 2000), 10 ** (-10 * u), np.round(u, 1), near_ties:
+        y = np.sin(5 * np.argsort(np.argsort(x)) / 2000) + rng.normal(0, 0.1, 2000)
+        converged, error = outcome(x, y, shape, 0)
+        assert converged
+        assert error < 1e-3
+
+
+@slow
+def test_points_too_close_for_any_float32_piece_give_a_finite_fit_and_a_warning(rng):
+    x = 10 ** (-30 * rng.random(2000))
+    converged, error = outcome(x, rng.normal(size=2000), js.KMonotone(3, "negative"), 0)
+    assert not converged
+    assert np.isfinite(error)
+
+
+@slow
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("shape", "side"),
+    [(js.MultiConvex("convex"), 22), (js.CoordinateMonotone(3, "lse", "positive"), 45)],
+    ids=repr,
+)
+def test_large_surfaces_converge(rng, shape, side):
+    axis = np.linspace(0.1, 1, side) ** 2
+    x = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    for L in 0, 10:
+        converged, error = outcome(x, np.sin(3 * x).sum(1) + rng.normal(0, 0.1, len(x)), shape, L)
+        assert converged
+        assert error < 1e-5
+
+
+@slow
 @pytest.mark.optimised
 def test_in_several_dimensions():
     outcomes = []

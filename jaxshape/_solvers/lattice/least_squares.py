@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.scans import indices, take
-from jaxshape._compile.dispatch import one_by_one
+from jaxshape._compile.precision import float64_on_cpu
 from jaxshape._solvers.lattice.binning import Lattice, along
 from jaxshape._solvers.qp.banded_cholesky import factor_banded
 from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise
@@ -176,7 +176,7 @@ def _fit(
 
 @functools.cache
 def _looped(orders: tuple[int, ...]) -> Callable[..., LatticeFit]:
-    return one_by_one(jax.jit(functools.partial(_fit, orders)))
+    return float64_on_cpu(functools.partial(_fit, orders))
 
 
 def fit_lattice(

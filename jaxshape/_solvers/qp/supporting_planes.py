@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import from_limits
 from jaxshape._base.scans import add_by_label, indices, take
-from jaxshape._compile.dispatch import one_by_one
+from jaxshape._compile.precision import float64_on_cpu
 from jaxshape._solvers.qp.interior_point import Iterate, Program, minimise_by_exchange
 from jaxshape._solvers.qp.least_norm import shortest
 from jaxshape._solvers.qp.scaling import Scaled
@@ -142,7 +142,7 @@ def _schur_complement(
     return add_by_label(entries, places, n * n).reshape(n, n)
 
 
-@one_by_one
+@float64_on_cpu
 def fit_planes(
     x: Float[Array, "n d"],
     y: Float[Array, " n"],

@@ -2,6 +2,10 @@
 
 The solution is a discrete spline of degree k - 1, less the term. That sum is never formed: L sets
 the coefficient of degree k of each piece in a basis local to the piece, so no L rounds y away.
+
+At order 3, float32 cannot place the knots among very close points. So a CPU searches in float64,
+which costs a scalar program little, and rounds the pieces that it finds. At higher orders that
+rounding alone can spoil the fit.
 """
 
 import functools
@@ -26,7 +30,9 @@ from jaxshape._base.floats import (
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import any_of, cumsum, following, indices, maxima, previous, take
 from jaxshape._compile.dispatch import by_platform, either
+from jaxshape._compile.precision import in_float64
 from jaxshape._compile.promotion import with_standard_promotion
+from jaxshape._compile.scalar import native
 from jaxshape._io.checks import check_count
 from jaxshape._io.status import Status, flag
 from jaxshape._solvers.gaps import restrained
@@ -42,6 +48,9 @@ HIGHEST_ORDER = 5
 # In float32, by order: the least width of k + 1 neighbours, as a share of what it would be if x
 # were evenly spaced. Errors over 1e-3 were seen on clusters from about a quarter of these down.
 _TIGHTEST = {2: 1e-11, 3: 2e-5, 4: 1e-4, 5: 1e-2}
+# Points closer than this, once stretched, are tied in a float64 search of order 3. A coefficient is
+# divided by two gaps, and must stay within float32's range.
+_LEAST_GAP = 2.0**-50
 # A margin spans at most this multiple of what it would if x were evenly spaced.
 _WIDEST_MARGIN = 1.5
 
@@ -170,7 +179,8 @@ class SplineProblem(NamedTuple):
         """
         x = x * stretch_of(k, x.dtype)
         rows = Rows(jnp.append(x, jnp.repeat(x[-1], k)), y, weights, jnp.maximum(count, 1))
-        return cls(rows, _tabulate(rows), Trials.of(weights, k))
+        table = (_tabulate_widely if _needs_float64(rows) else _tabulate)(rows)
+        return cls(rows, table, Trials.of(weights, k))
 
     def with_margin(self, share: Float[Array, ""]) -> Self:
         """The projection on a smaller cone: no knot is in this share of the points at each end.
@@ -211,7 +221,11 @@ class SplineProblem(NamedTuple):
     def status(self, converged: Bool[Array, "*J"]) -> Int[Array, "*J"]:
         """That of searches on these points."""
         if self.rows.k > 1 and self.rows.y.dtype == jnp.float32:
-            converged &= _is_resolved(lax.stop_gradient(self.rows))
+            rows = lax.stop_gradient(self.rows)
+            resolved = _is_resolved(rows)
+            if _needs_float64(rows):
+                resolved = either(lambda: resolved | _is_spread(rows), lambda: resolved)
+            converged &= resolved
         return flag(~converged, Status.NOT_CONVERGED)
 
     def solve(self, L: Array, direction: Array, start: Spline | None = None) -> SplineFit:
@@ -229,7 +243,8 @@ class SplineProblem(NamedTuple):
             starts = start.pieces.starts[:n]
             knots = (indices(n) < start.pieces.count) & rows.may_start_piece(starts)
             count += knots.sum(dtype=jnp.int32)
-        pieces, converged = _search(self.trials, rows, self.table, leading, sign, starts, count)
+        search = _search_widely if _needs_float64(rows) else _search
+        pieces, converged = search(self.trials, rows, self.table, leading, sign, starts, count)
         values, coefficients = _solution(*rows, leading, pieces)
         found = pieces._replace(coefficients=coefficients)
         spline = Spline(rows.x[:n], found, stretch_of(k, sign.dtype))
@@ -302,11 +317,46 @@ def _no_table(rows: Rows) -> Squares:
     return jax.tree.map(lambda a: jnp.zeros((2 * len(rows.y), *a.shape), a.dtype), row)
 
 
+def _search_abreast(trials: Trials, rows: Rows, _: Squares, *rest: Array) -> tuple[Pieces, Array]:
+    return active_set_parallel.search(_solver, trials, rows, *rest)
+
+
+def _needs_float64(rows: Rows) -> bool:
+    return rows.k == 3 and rows.y.dtype == jnp.float32
+
+
+def _is_spread(rows: Rows) -> Bool[Array, ""]:
+    """Whether `_with_ties` leaves the points apart."""
+    gaps = jnp.diff(rows.x)
+    return ~any_of((gaps > 0) & (gaps <= _LEAST_GAP))
+
+
+def _with_ties(rows: Rows) -> Rows:
+    """Only points that are within a few decades of `_LEAST_GAP` from zero are moved."""
+    return rows._replace(x=jnp.round(rows.x / _LEAST_GAP) * _LEAST_GAP)
+
+
+@in_float64
+def _table_of_bits(rows: Rows) -> Squares:
+    """Each float64 as two integers, which a float32 program can hold between its searches."""
+    table = native(tabulate)(_with_ties(rows))
+    return jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.int32), table)
+
+
+def _no_bits(rows: Rows) -> Squares:
+    return jax.tree.map(lambda a: jnp.zeros((*a.shape, 2), jnp.int32), _no_table(rows))
+
+
+@in_float64
+def _search_on_bits(trials: Trials, rows: Rows, bits: Squares, *rest: Array) -> Any:
+    table = jax.tree.map(lambda a: lax.bitcast_convert_type(a, jnp.float64), bits)
+    return native(_search_serially)(trials, _with_ties(rows), table, *rest)
+
+
 _tabulate = by_platform(tabulate, _no_table)
-_search = by_platform(
-    _search_serially,
-    lambda trials, rows, _, *rest: active_set_parallel.search(_solver, trials, rows, *rest),
-)
+_tabulate_widely = by_platform(_table_of_bits, _no_bits, scalar=False)
+_search = by_platform(_search_serially, _search_abreast)
+_search_widely = by_platform(_search_on_bits, _search_abreast, scalar=False)
 _refit = by_platform(
     _refit_serially, lambda rows, _, *rest: active_set_parallel.refit(_solver, rows, *rest)
 )
