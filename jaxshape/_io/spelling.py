@@ -196,7 +196,7 @@ def check_spelt_alike(name: str, column: Any, levels: Levels, fitted: Levels = (
     if not clashes:
         return
     counts = collections.Counter(v for v in as_objects(column).flat if isinstance(v, str))
-    odd = [sorted(own, key=lambda v: (v not in known, -counts[v]))[1:] for own in clashes]
+    odd = [sorted(own, key=lambda v: (v not in known, -counts[str(v)]))[1:] for own in clashes]
     cell, row = first_among(column, levels, {v for own in odd for v in own} - known)
     call = "strip_chars().str.to_lowercase()" if is_polars(column) else "strip().str.lower()"
     remedy = (
