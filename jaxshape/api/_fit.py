@@ -69,9 +69,8 @@ def fit(
             that is True for the training rows. By default, `Monotone`, `Convex`, `KMonotone` and
             sums of them start from the linear fit, leave it as far as held-out rows support, and
             average over several half splits if the rows are few. `Constrained` and `Categorical`
-            choose their own L, as `Monotone` does under `Logistic` or `Poisson`. With any other
-            shape, another `select`, or `refit=False`, the default is `Holdout()`. Under another
-            loss, any other curve of one column pools its held-out loss over up to four halves.
+            choose their own L, as those three do under any other loss. With any other shape,
+            another `select`, or `refit=False`, the default is `Holdout()`.
         refit: Whether to fit all the rows at the chosen L. False gives the paper's estimator.
         key: A JAX key or an int, for the split and the blocks. None is the same as 0.
         missing: For a row whose x or y is missing, NaN or infinite: `"raise"`, or `"drop"`, which
@@ -112,6 +111,8 @@ def fit_data(
     sample = data.sample(shape.univariate, size)
     result = choose(sample, shape, request)(sample, shape)
     curves = isinstance(shape, Auto) or may_go_on(shape, sample.width)
+    # Through a link, a modest rise of the predictor can multiply a rate many times.
+    curves &= result.loss.degree is not None
     course = "limited" if curves and leaves_L_to_us(L, select, split, bool(refit)) else "edge"
     return dataclasses.replace(result, _columns=data.columns, _extrapolate=course)
 

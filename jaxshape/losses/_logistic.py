@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxshape._base.floats import from_limits, held_within
 from jaxshape.losses._loss import Likelihood
 
 
@@ -14,7 +15,8 @@ class Logistic(Likelihood):
     """The log loss. The fit is a probability, and the shape holds for its log odds.
 
     y holds 0 and 1, booleans, or proportions whose numbers of trials are the `weights`. No
-    prediction is exactly 0 or 1: with n trials it stays `1 / (2 n)` away from both.
+    prediction is exactly 0 or 1: where the best log odds are infinite, it stays `1 / (2 n)` away
+    from both, for n trials.
 
     >>> fit = js.fit(range(5), [0, 1, 0, 1, 1], js.Monotone("increasing"), L=0, loss=js.Logistic())
     >>> fit([0, 1, 4]).round(3).tolist()
@@ -34,7 +36,9 @@ class Logistic(Likelihood):
         return jnp.log(y) - jnp.log1p(-y)
 
     def inverse_link(self, predictor: Array) -> Array:
-        return jax.nn.sigmoid(predictor)
+        chance = jax.nn.sigmoid(predictor)
+        ends = (lambda of: of.tiny), (lambda of: 1 - of.eps)
+        return held_within(chance, *(from_limits(chance.dtype, end) for end in ends))
 
     def derivatives(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         # The smaller of the two probabilities keeps its digits where the other rounds to one.

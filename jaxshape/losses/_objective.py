@@ -1,8 +1,8 @@
 """A loss that is bound to one data set, with what keeps its fits and its scores finite.
 
-**Separation.** Where every y is 0, the best log odds or log rate is minus infinity. So predictions
-are held at *limits*: half an event, spread over all of the weight. An event is one count or
-success, or else the smallest that the data hold, if that is less.
+**Separation.** Where every y is 0, the best log odds or log rate is minus infinity. Such a fit is
+held at *limits*: half an event, spread over all of the weight. An event is one count or success, or
+else the smallest that the data hold, if that is less.
 
 **Outliers.** A response of 1e12 would drown the differences between candidates in rounding. Under
 a loss with linear tails, its cost beyond a distant fence is the same for every candidate, so a

@@ -16,8 +16,8 @@ from jaxshape.losses._loss import Likelihood
 class Poisson(Likelihood):
     """Half the Poisson deviance. The fit is a rate, and the shape holds for its logarithm.
 
-    y holds counts, or any numbers that are not negative. No prediction is exactly 0: it is at
-    least half an event over the whole exposure.
+    y holds counts, or any numbers that are not negative. Where the best rate is zero, the
+    prediction is half an event over the whole exposure.
 
     Args:
         exposure: For each row, or for all, the time, area or population in which y was counted.

@@ -24,7 +24,7 @@ from jaxshape.shapes.protocols._landscape import (
 )
 from jaxshape.shapes.protocols._shape import Shape, Solution
 from jaxshape.shapes.protocols._vector_L import entries_of
-from jaxshape.shapes.under_loss._curve import CurveUnderLoss
+from jaxshape.shapes.under_loss._curve import CurveUnderLoss, Optimum
 from jaxshape.shapes.under_loss._sum import SumUnderLoss
 
 
@@ -88,14 +88,18 @@ def assemble(
     status = worst(rows.status, status, members.status)
     L, selection = jax.tree.map(lambda a: jnp.where(failed(status), jnp.nan, a), (L, selection))
     units = rows.x_unit, rows.y_unit
-    fit = Fit(L, direction, status, selection, rows.count, members.curve, *units, shape)
-    return with_objective(fit, rows) if isinstance(rows.loss, Objective) else fit
+    curves, is_finite = members.curve, jnp.array(False)
+    if isinstance(curves, Optimum):
+        curves, is_finite = curves
+    fit = Fit(L, direction, status, selection, rows.count, curves, *units, shape)
+    return with_objective(fit, rows, is_finite.all()) if isinstance(rows.loss, Objective) else fit
 
 
-def with_objective(fit: Fit, rows: Standard) -> Fit:
-    """The fit, with the loss of these rows and the limits of its predictions."""
+def with_objective(fit: Fit, rows: Standard, is_finite: Array) -> Fit:
+    """The fit, with the loss of these rows. Unless it is a finite optimum, it has their limits."""
     objective = rows.loss
     assert isinstance(objective, Objective)
-    limits = rows.y_unit.restore(objective.limits) if objective.is_limited else None
+    limits = jnp.where(is_finite, np.array([-np.inf, np.inf], rows.y.dtype), objective.limits)
+    limits = rows.y_unit.restore(limits) if objective.is_limited else None
     loss = reported(objective.loss, rows.y_unit.exponent)
     return dataclasses.replace(fit, loss=loss, _limits=limits)

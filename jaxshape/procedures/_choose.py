@@ -5,14 +5,13 @@
 | gives all of L, or has none to choose | `Known` |
 | has a shape that tunes itself, as `Auto` does | `SelfTuned` |
 | states a split, a selector or `refit=False` | `HeldOut` |
-| has only penalised terms, or under a likelihood `Monotone` ones too | `Penalised` |
-| has a lone cone under another loss | `HeldOut`, on several halves |
+| has only penalised terms, or under another loss built-in cones too | `Penalised` |
 | has a built-in curve, or a sum of those | `Averaged` |
 | is any other | `HeldOut`, on one half |
 
 A *cone* is a shape whose L is a bound, and not a penalty. Under a loss other than squared error,
 `Known` and `HeldOut` solve cones exactly. `Penalised` takes every loss, and any other choice
-is wrapped in `LocalScoring`.
+is wrapped in `LocalScoring`. `Auto` is then `Blended` with the penalised fit.
 """
 
 from jax import lax
@@ -20,17 +19,18 @@ from jax import lax
 from jaxshape._compile.tracing import Numbers
 from jaxshape.inputs._data import Sample
 from jaxshape.inputs._request import Request
-from jaxshape.losses._loss import Likelihood
 from jaxshape.procedures._held_out import HeldOut
 from jaxshape.procedures._known import Known, fit_at_each
 from jaxshape.procedures._procedure import Procedure
 from jaxshape.procedures._safeguards import Safeguards, is_sum_of_curves
 from jaxshape.procedures._self_tuned import SelfTuned
+from jaxshape.procedures.auto._auto import Auto
+from jaxshape.procedures.auto._blended import Blended
 from jaxshape.procedures.averaged._averaged import Averaged
 from jaxshape.procedures.other_losses._local_scoring import LocalScoring
 from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
-from jaxshape.selection._halves import Halves
+from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.protocols._penalised import Penalised as PenalisedShape
@@ -45,7 +45,10 @@ def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
     exact = sample.loss is not None and _is_cone(sample, shape)
     chosen = _least_squares(sample, shape, request, exact=exact)
     is_solved = sample.loss is None or (exact and isinstance(chosen, Known | HeldOut))
-    return chosen if is_solved else LocalScoring(chosen)
+    if is_solved:
+        return chosen
+    is_blended = isinstance(shape, Auto) and 1 in shape.orders and fits_as(shape, Auto)
+    return Blended(LocalScoring(chosen)) if is_blended else LocalScoring(chosen)
 
 
 def _least_squares(sample: Sample, shape: Shape, request: Request, *, exact: bool) -> Procedure:
@@ -58,7 +61,7 @@ def _least_squares(sample: Sample, shape: Shape, request: Request, *, exact: boo
     safeguards = Safeguards.suited_to(shape, request.select, sample.width, stated=request.stated)
     return HeldOut(
         request.select,
-        Halves() if exact and request.is_default else request.split,
+        request.split,
         request.key,
         request.known,
         request.refit,
@@ -74,9 +77,10 @@ def fit_each(sample: Sample, shape: Shape, Ls: Numbers) -> Fit:
 
 
 def _is_penalised(sample: Sample, shape: Shape, request: Request) -> bool:
-    stand_ins = isinstance(sample.loss, Likelihood) and request.known is None
+    stand_ins = sample.loss is not None and request.known is None
     return (shape.univariate or fits_as(shape, Additive)) and all(
-        isinstance(term, PenalisedShape) or (stand_ins and fits_as(term, Monotone))
+        isinstance(term, PenalisedShape)
+        or (stand_ins and fits_as(term, Monotone, Convex, KMonotone))
         for term in terms_of(shape, sample.width)
     )
 

@@ -19,7 +19,6 @@ from jaxshape._compile.staging import stage
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import worst
 from jaxshape.inputs._keys import read_key
-from jaxshape.losses._loss import LinearTails
 from jaxshape.losses._objective import Objective
 from jaxshape.procedures._assembly import (
     alone,
@@ -37,12 +36,10 @@ from jaxshape.procedures._safeguards import (
     loosened,
     restrain,
     solved,
-    without_end_outliers,
 )
 from jaxshape.procedures._standard import Standard
 from jaxshape.results._fit import Fit
 from jaxshape.selection._coordinate_search import coordinate_search
-from jaxshape.selection._halves import Halves
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Given, Split, folds_of
@@ -76,7 +73,7 @@ class HeldOut(Procedure):
         return rows.by_rank()
 
     def fit(self, rows: Standard, shape: Shape) -> Fit:
-        rows, trial, too_few = _split(rows, shape, self.split, self.key)
+        trial, too_few = _split(rows, shape, self.split, self.key)
         known, bad_L = standard_known(rows, shape, self.known)
         solutions, choice = _fit_trial(self, rows, trial, shape, known)
         if isinstance(rows.loss, Objective):
@@ -93,14 +90,8 @@ class HeldOut(Procedure):
 @stage
 def _split(
     rows: Standard, shape: Shape, split: Split | Given, key: Any
-) -> tuple[Standard, Trial, Bool[Array, ""]]:
-    """The rows, the trial that chooses L, and whether rows ran short."""
-    if (
-        isinstance(split, Halves)
-        and isinstance(rows.loss, Objective)
-        and isinstance(rows.loss.loss, LinearTails)
-    ):
-        rows = rows._replace(y=without_end_outliers(rows.x, rows.y, rows.used))
+) -> tuple[Trial, Bool[Array, ""]]:
+    """The trial that chooses L, and whether rows ran short."""
     folds, too_few = folds_of(split, read_key(key), rows.used, rows.order)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)
     # A solver never meets an empty fold: the fit is void then, and any rows will do.
@@ -109,7 +100,7 @@ def _split(
     design = sorted_design(solving, rows.x) or design_of(solving, rows.for_shape())
     data = design, rows.x, rows.y, train, test, rows.exponent
     trial = Trial(*data, folds.train_rows, folds.test_rows, rows.loss, scoring=rows.scoring)  # type: ignore[arg-type]
-    return rows, trial, too_few
+    return trial, too_few
 
 
 def _fit_trial(

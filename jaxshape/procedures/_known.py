@@ -10,8 +10,7 @@ from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
 from jaxshape.procedures._assembly import alone, assemble, under_loss
-from jaxshape.procedures._goodness import with_goodness
-from jaxshape.procedures._procedure import Procedure, procedure
+from jaxshape.procedures._procedure import Procedure, fitted_by, procedure
 from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.protocols._designs import design_of
@@ -48,13 +47,8 @@ def _at_each(rows: Standard, shape: Shape, Ls: Array) -> Fit:
     return jax.vmap(member)(Ls, standard, directions, solutions)
 
 
-def _known(how: Known, sample: Sample, shape: Shape) -> Fit:
-    rows = standardised(sample, shape)
-    return with_goodness(how.fit(rows, shape), rows, sample.mass)
-
-
 def _path(sample: Sample, shape: Shape, Ls: Array) -> Fit:
     return _at_each(standardised(sample, shape), shape, Ls)
 
 
-_vectorised, fit_at_each = in_stages(_known), in_stages(_path)
+_vectorised, fit_at_each = in_stages(fitted_by), in_stages(_path)

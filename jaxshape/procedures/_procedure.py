@@ -46,9 +46,9 @@ def procedure(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def _fit(how: Procedure, sample: Sample, shape: Shape) -> Fit:
+def fitted_by(how: Procedure, sample: Sample, shape: Shape) -> Fit:
     rows = how.arranged(standardised(sample, shape))
     return with_goodness(how.fit(rows, shape), rows, sample.mass)
 
 
-_run = in_stages(_fit, looped_on_cpu)
+_run = in_stages(fitted_by, looped_on_cpu)

@@ -3,7 +3,6 @@
 - A search that loses to L = 0 or to the linear fit, on its own held-out rows, gives way to it.
 - An L at which the fit swings far beyond the range of y gives way to a milder candidate.
 - A curve of one column is restrained in the gaps between its points, as in `_solvers/gaps.py`.
-- Under a loss that resists outliers, one at either end of x is brought near its neighbours.
 """
 
 import dataclasses
@@ -15,8 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxshape._base.floats import divide
-from jaxshape._base.ordering import argsort
 from jaxshape._base.scans import indices, maxima, positions, select, take
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import stage
@@ -50,8 +47,6 @@ from jaxshape.shapes.protocols._vector_L import L_shape, entries_of, fit_known
 # or asks for the paper's estimator gets the fit as it is unless that is far off.
 NEAR, FAR, ABSURD = 0.05, 0.25, 1.0
 _MOST_RETREATS = 6
-# An end row may be so many times as far from its neighbours as their trend and scatter suggest.
-_END_ROOM = 3
 
 
 class Safeguards(NamedTuple):
@@ -252,22 +247,3 @@ def restrain(curve: PyTree, rows: Rows, leeway: float) -> PyTree:
     if not hasattr(curve, "restrained"):
         return curve
     return curve.restrained(leeway * sum(maxima(rows.y, -rows.y)))
-
-
-def without_end_outliers(x: Float[Array, " n"], y: Array, used: Array) -> Float[Array, " n"]:
-    """y, with the row at each end of x held near the trend of the six that are next to it.
-
-    A cone lets its end point move freely one way, so it would pass through an outlier there under
-    any loss. This is like Tukey's end rule for running medians.
-    """
-    count, inward = used.sum(dtype=jnp.int32), indices(7)
-    rows = take(argsort(jnp.where(used, x, jnp.inf)), jnp.stack([inward, count - 1 - inward]))
-    at, values = take((x, y), rows)
-    near, far = (jnp.median(values[:, start : start + 3], axis=1) for start in (1, 4))
-    run, reach = jnp.abs(at[:, 2] - at[:, 5]), jnp.abs(at[:, 0] - at[:, 2])
-    noise = jnp.median(jnp.abs(jnp.diff(values[:, 1:])), axis=1)
-    room = _END_ROOM * (divide(jnp.abs(near - far) * reach, run) + noise)
-    # An end that is tied has rows of its own to outvote an outlier.
-    judged = (count >= 2 * len(inward)) & (run > 0) & (reach > 0)
-    held = jnp.where(judged, jnp.clip(values[:, 0], near - room, near + room), values[:, 0])
-    return y.at[rows[:, 0]].set(held)

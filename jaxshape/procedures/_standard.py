@@ -124,6 +124,10 @@ class Standard(NamedTuple):
             scoring=scoring and scoring._replace(exponent=-own.exponent),
         )
 
+    def for_another(self, shape: Shape) -> Self:
+        """The same rows, for a shape that standardises them alike but has an L of its own."""
+        return self._replace(exponent=_exponent_of_L(shape, self.x_unit, self.y_unit))
+
     def for_shape(self) -> Rows:
         exponents = self.x_unit.exponent, self.y_unit.exponent
         columns = None if self.columns is None else jnp.asarray(self.columns)

@@ -1,14 +1,10 @@
 """Random halves of the rows, in complementary pairs. Every default draws its splits here."""
 
-import dataclasses
-
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxshape._base.scans import indices, take
 from jaxshape.selection._shuffle import shuffle
-from jaxshape.selection._splits import Folds, Split
 
 # From this many rows on, one half is enough to choose L.
 MANY_ROWS = 2000
@@ -39,20 +35,3 @@ def count_halves(rows: Int[Array, ""], rows_in_pairs: int, most_pairs: int) -> I
     """One for many rows. Otherwise whole pairs, which hold about so many rows between them."""
     pairs = jnp.clip(rows_in_pairs // jnp.maximum(rows, 1), 1, most_pairs)
     return jnp.where(rows < MANY_ROWS, 2 * pairs, 1).astype(jnp.int32)
-
-
-@dataclasses.dataclass(frozen=True)
-class Halves(Split):
-    """Up to four halves, as folds. Those that are not needed come last, and score no row."""
-
-    _has_idle_folds = True
-
-    @property
-    def least_rows(self) -> int:
-        return 3
-
-    def divide(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
-        firsts, folds = lax.map(lambda pair: half(key, used, pair), indices(2)), indices(4)[:, None]
-        train = jnp.repeat(firsts, 2, axis=0) == (folds % 2 == 0)
-        needed = count_halves(used.sum(dtype=jnp.int32), MANY_ROWS - 1, 2)
-        return Folds(train, ~train & (folds < needed), -(-len(used) // 2), len(used))

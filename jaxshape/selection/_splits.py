@@ -178,6 +178,6 @@ def folds_of(
     if order is not None:
         train, test = (take(jnp.asarray(own).T, order).T for own in (train, test))
     train, test = train & used, test & used
-    scored = test.any(axis=1).all() | getattr(split, "_has_idle_folds", False)
+    scored = test.any(axis=1).all()
     filled = (used.sum() >= split.least_rows) & train.any(axis=1).all() & scored
     return Folds(train, test, *(n if rows is None else rows for rows in most)), ~filled

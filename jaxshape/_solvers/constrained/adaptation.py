@@ -46,6 +46,9 @@ _MOST_JUMPS = 8
 _PATIENCE = 2
 # Each jump costs 2 log(points) and this in deviance during the search, and so many variances in Cp.
 _SEARCH_PRICE, _FINAL_PRICE = 2, 10
+# Skewed or heavy-tailed noise makes runs that normal noise would not. So the search's price grows
+# as this power of the kurtosis, which matches the true deviance of a run of rare events.
+_TAILS = 0.75
 # A piece's variance follows the square of the curve's bend, smoothed over so many pieces. For a
 # monotone curve, this share of it follows the slope instead. The floor is a share of the mean.
 _BLUR, _SLOPE_SHARE, _FLOOR = 2, 0.75, 0.03
@@ -80,6 +83,14 @@ class Candidate(NamedTuple):
     fit: Smooth
     residual: Float[Array, " m"]
     error: Float[Array, ""]
+
+    def heaviness(self, sample: Sample) -> Array:
+        """The residuals' kurtosis over that of normal noise, and at least one."""
+        squares = sample.layout.weights * self.residual**2
+        shares = divide(squares, squares.sum())
+        ratio = sample.layout.count.astype(shares.dtype) * jnp.sum(shares**2) / 3
+        # Under a likelihood, a higher price loses more true jumps than it spares false ones.
+        return jnp.where(sample.noise.least > 0, 1, jnp.maximum(ratio, 1))
 
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
@@ -211,8 +222,9 @@ class _Search(NamedTuple):
     best: Candidate
     score: Float[Array, ""]
 
-    def after(self, new: Candidate, layout: Layout) -> "_Search":
-        price = 2 * jnp.log(jnp.maximum(layout.count, 1).astype(layout.x.dtype)) + _SEARCH_PRICE
+    def after(self, new: Candidate, sample: Sample) -> "_Search":
+        places = jnp.maximum(sample.layout.count, 1).astype(sample.y.dtype)
+        price = (2 * jnp.log(places) + _SEARCH_PRICE) * self.plain.heaviness(sample) ** _TAILS
         first, score = self.tried == 0, new.deviances.min() + price * self.tried.astype(price.dtype)
         better = first | (score < self.score)
         return _Search(
@@ -281,7 +293,7 @@ def _judged(constraint: Constraint, sample: Sample, state: _Contest, new: Candid
     likelier = new.deviances.min() < winner.deviances.min() + _HEAD_START
     safer = new.risk(sample, new.noise) < winner.risk(sample, new.noise)
     winner = select((finalists == 0) | jnp.where(finalists == 1, likelier, safer), new, winner)
-    search = select(is_finalist, search, search.after(new, layout))
+    search = select(is_finalist, search, search.after(new, sample))
     finalists, searching = finalists + is_finalist, search.goes_on(layout)
 
     own = select(searching, new, select(finalists < 2, search.plain, search.best))

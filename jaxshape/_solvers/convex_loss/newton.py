@@ -5,7 +5,9 @@ weights. The projection's own optimality makes `curvature * (z - fit)` a feasibl
 each step comes with a duality gap, and needs no knowledge of the set.
 
 The pinball loss has no curvature. It is smoothed to a hyperbola whose width shrinks as the steps
-succeed, and the curvature is that of the primal-dual method of Chan, Golub and Mulet (1999).
+succeed, and the curvature is that of the primal-dual method of Chan, Golub and Mulet (1999). A
+hyperbola lets a fit stray from a value that many rows share, so the last steps take the true
+corner, as the alternating direction method of multipliers does.
 """
 
 from collections.abc import Callable
@@ -16,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxshape._base.floats import divide, from_limits
+from jaxshape._base.floats import divide, from_limits, largest_size
 from jaxshape._base.scans import select, take
 from jaxshape._base.sums import total
 from jaxshape.losses._objective import Objective
@@ -35,6 +37,14 @@ _LENGTHS = np.array([1, 0.7, 0.5, 0.35, 2**-2, 2**-3, 2**-4, 2**-5, 2**-7, 2**-1
 _SUCCESS, _SHRINK = 0.2, 2.5
 # The estimate of the dual variable goes at most this share of the way to its bound.
 _TOWARD_BOUND = 0.8
+_SHARP_STEPS = 3
+# Where no optimum is finite, a step beyond the tolerance still moves some row by about one.
+_RUNAWAY = 0.3
+
+
+class Outcome(NamedTuple):
+    converged: Bool[Array, ""]  # whether the relative duality gap is within the tolerance
+    is_finite: Bool[Array, ""]  # whether every row's predictor has come to rest
 
 
 class _Iterate(NamedTuple):
@@ -47,6 +57,8 @@ class _Iterate(NamedTuple):
     gap: Float[Array, ""]  # of the latest projection, as a share of its loss
     width: Float[Array, ""]  # the hyperbola's
     side: Float[Array, " n"]  # the dual variable of the pinball loss, scaled to (-1, 1)
+    drift: Float[Array, ""]  # the most by which the latest step moved a row
+    last_steps: Int[Array, ""]  # those left to take once the gap is within the tolerance
 
 
 class _Rows(NamedTuple):
@@ -130,8 +142,10 @@ def minimise(
     project: Callable[[State, Array, Array, Array], tuple[State, Float[Array, " n"]]],
     blank: State,
     tolerance: Float[Array, ""],
-) -> tuple[State, Bool[Array, ""]]:
-    """The last projection, and whether its relative duality gap is within the tolerance.
+    *,
+    rough: bool,
+) -> tuple[State, Outcome]:
+    """The last projection, and how the search ended. A `rough` one ends at the tolerance.
 
     `project(last, z, weights, gap)` gives the next projection, and its predictor at every row. It
     may start from the last, which at first is `blank`, and be rough above `ROUGH_GAP`.
@@ -140,12 +154,16 @@ def minimise(
     level = objective.loss.level if isinstance(objective.loss, Quantile) else None
 
     def unfinished(state: _Iterate) -> Bool[Array, ""]:
-        return ~(state.gap <= tolerance) & (state.steps < _MOST_STEPS)
+        return (~(state.gap <= tolerance) | (state.last_steps > 0)) & (state.steps < _MOST_STEPS)
 
     def advance(state: _Iterate) -> _Iterate:
         first, (slope, curvature) = state.steps == 0, rows.bounded_model(state, state.predictor)
         # The first step is the plain projection of the guess.
         slope, curvature = jnp.where(first, 0, slope), jnp.where(first, 1, curvature)
+        within = state.gap <= tolerance
+        if level is not None:
+            pull = level + (state.side - 1) / 2 + curvature * (y - state.predictor)
+            slope = jnp.where(within, -jnp.clip(pull, level - 1, level), slope)
         z = jnp.where(weights > 0, state.predictor - slope / curvature, objective.centre)
         working = jnp.where(weights > 0, weights * curvature, 0)
         # Under `vmap` a finished member steps on, in vain. A solved problem holds up no other.
@@ -154,7 +172,9 @@ def minimise(
         fit = jnp.where(weights > 0, fit, objective.centre)
         move = fit - state.predictor
         dual = -slope - curvature * move
-        length = jnp.where(first, 1, rows.length(state, move, dual))
+        length = jnp.where(
+            first | (within & (level is not None)), 1, rows.length(state, move, dual)
+        )
         gap = jnp.where(first, 1, rows.gap(state, fit, dual))
         gap = jnp.where(state.gap > ROUGH_GAP, jnp.maximum(gap, 2 * tolerance), gap)
         predictor, width, side = state.predictor + length * move, state.width, state.side
@@ -164,9 +184,24 @@ def minimise(
             width = jnp.where(first, typical / 2, jnp.maximum(width, tolerance * typical / 10))
             room = side - _TOWARD_BOUND * (1 + side), side + _TOWARD_BOUND * (1 - side)
             side = jnp.where(first, 0, jnp.clip(2 * (dual - level) + 1, *room))
-        return _Iterate(state.steps + 1, problem, projection, predictor, gap, width, side)
+        found = (
+            problem,
+            projection,
+            predictor,
+            gap,
+            width,
+            side,
+            largest_size(jnp.where(weights > 0, move, 0)),
+        )
+        new = _Iterate(state.steps + 1, *found, state.last_steps)
+        spoilt = state._replace(last_steps=jnp.int32(1), drift=new.drift)
+        new = select(within & ~(gap < state.gap), spoilt, new)
+        return new._replace(last_steps=new.last_steps - within)
 
     guess, one = objective.guess(y), jnp.ones((), y.dtype)
-    start = _Iterate(jnp.int32(0), (guess, weights), blank, guess, one, one, jnp.zeros_like(y))
+    last_steps = jnp.int32(0 if rough else objective.is_limited if level is None else _SHARP_STEPS)
+    start = _Iterate(
+        jnp.int32(0), (guess, weights), blank, guess, one, one, jnp.zeros_like(y), one, last_steps
+    )
     end = lax.while_loop(unfinished, advance, start)
-    return end.projection, end.gap <= tolerance
+    return end.projection, Outcome(end.gap <= tolerance, end.drift < _RUNAWAY)

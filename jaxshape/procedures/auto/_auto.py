@@ -56,6 +56,15 @@ class Mixture(NamedTuple):
     weight: Float[Array, "*batch members"]
 
 
+def heaviest(mixture: Mixture) -> tuple[Array, Array]:
+    """That member's L and direction."""
+    # Members that fit alike get equal weights, and rounding must not pick among them.
+    most = mixture.weight.max(axis=-1, keepdims=True) - jnp.finfo(mixture.L.dtype).eps ** 0.4
+    place = jnp.argmax(mixture.weight >= most, axis=-1, keepdims=True)
+    L, direction = (jnp.take_along_axis(a, place, -1) for a in (mixture.L, mixture.direction))
+    return L[..., 0], direction[..., 0]
+
+
 class AutoCurve(NamedTuple):
     intercept: Float[Array, ""]
     terms: MonotoneCurve  # for each column: centred values at the distinct x
@@ -146,12 +155,7 @@ class Auto(SelfTuning):
         mixture, losses = jax.tree.map(
             lambda a: a[0] if len(x) == 1 else a, (mixture, stacks.losses)
         )
-        # Members that fit alike get equal weights, and rounding must not pick among them.
-        most = mixture.weight.max(axis=-1, keepdims=True) - jnp.finfo(y.dtype).eps ** 0.4
-        heaviest = jnp.argmax(mixture.weight >= most, axis=-1, keepdims=True)
-        L, direction = (
-            jnp.take_along_axis(a, heaviest, -1)[..., 0] for a in (mixture.L, mixture.direction)
-        )
+        L, direction = heaviest(mixture)
         loss = samples.scores(samples.held_out(errors))
         choice = Choice(L, direction, loss, mixture.L, losses, worst(stacks.status))
         bent = jnp.array(max(self.orders) > 1)

@@ -49,7 +49,11 @@ def table_of(terms: Terms, rows: Rows, known: Array | None) -> Table:
     x, shrinking = _straight_parts(terms, rows.weights), ~_each(terms, is_line)
 
     def linear_fit(x: Array, y: Array) -> tuple[Line, Array, Array]:
-        return Line.of(x, rows.weights).shrunk(y, count, groups.count, shrinking)
+        # The difference between a column's only two values is an effect, which is left as it is.
+        inner = (x > x.min(axis=1, keepdims=True)) & (x < x.max(axis=1, keepdims=True))
+        return Line.of(x, rows.weights).shrunk(
+            y, count, groups.count, shrinking & inner.any(axis=1)
+        )
 
     effects = _factor_effects(terms, x, rows)
     y = rows.y if effects is None else rows.y - row_total(effects)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxshape._base.floats import times_two_to
+from jaxshape._base.floats import largest_size, times_two_to
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import stage
 from jaxshape._io.status import Status, failed, flag, worst
@@ -47,6 +47,8 @@ _RESCALINGS = 2
 _FIRST_REACH = 5
 # Noise is taken to be at least this share of the spread of the responses.
 _LEAST_NOISE = 1e-3
+# Where no optimum is finite, the last round still moves some log odds or log rate by this much.
+_RUNAWAY = 0.05
 # The shares of a step that are tried, from the longest down.
 _LENGTHS = 2.0 ** -np.array([0, 1, 2, 4, 7, 11])
 
@@ -54,7 +56,11 @@ _LENGTHS = 2.0 ** -np.array([0, 1, 2, 4, 7, 11])
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Rounds:
-    """Which kinds of round a fit has. With both they take turns, and a fixed L has the last."""
+    """Which kinds of round a fit has. With both they take turns, and a fixed L has the last.
+
+    The working problem of a loss with linear tails is smoothed, so it has no optimum to reach.
+    There, rounds at a fixed L only end searches that have not settled.
+    """
 
     searches: bool
     at_fixed_L: bool
@@ -71,21 +77,26 @@ class Round(NamedTuple):
     predictor: Float[Array, " n"]  # near which it stands in for the loss
     scale: Float[Array, " n"]  # from `noise_scale`
     move: Float[Array, ""]  # that of the last round
+    drift: Float[Array, ""]  # the most by which the last round moved any row
     number: Int[Array, ""]
     searches_left: Int[Array, ""]
     is_needed: Bool[Array, ""]
 
 
+class Fitted(NamedTuple):
+    """What a round's least squares gives."""
+
+    predictor: Float[Array, " n"]
+    leverage: Float[Array, ""]  # the effective number of coefficients, over the number of rows
+
+
 def fisher_scoring(
     rows: Standard,
     rounds: Rounds,
-    refit: Callable[[State, Round], tuple[State, Float[Array, " n"]]],
+    refit: Callable[[State, Round], tuple[State, Fitted]],
     start: Callable[[Round], State],
 ) -> tuple[State, Round]:
-    """The last state; and the round that gave it, with its own move.
-
-    `refit` gives the next state, and its predictor at every row.
-    """
+    """The last state; and the round that gave it, with its own move."""
 
     def advance(carry: tuple[State, Round, Round]) -> tuple[State, Round, Round]:
         state, _, this = carry
@@ -95,7 +106,7 @@ def fisher_scoring(
     first = _first_round(rows, rounds)
     carry = start(first), first, first
     state, last, after = lax.while_loop(lambda carry: carry[2].is_needed, advance, carry)
-    return state, last._replace(move=after.move)
+    return state, last._replace(move=after.move, drift=after.drift)
 
 
 def _objective(rows: Standard) -> Objective:
@@ -126,7 +137,7 @@ def _first_round(rows: Standard, rounds: Rounds) -> Round:
         guess = objective.within_reach(rows.y) - residual + jnp.clip(residual, -far, far)
         problem = Working(guess, rows.weights, zero)
     else:
-        problem = working_problem(objective, rows.y, rows.weights, guess, scale)
+        problem = working_problem(objective, rows.y, rows.weights, guess, scale, zero)
     responses, weights, noise, scoring = _posed(rows, problem, guess)
     return Round(
         responses,
@@ -138,6 +149,7 @@ def _first_round(rows: Standard, rounds: Rounds) -> Round:
         predictor=guess,
         scale=scale,
         move=zero + 1,
+        drift=zero + 1,
         number=jnp.int32(1),
         searches_left=jnp.int32(_MOST_SEARCHES * rounds.searches),
         is_needed=jnp.array(True),
@@ -145,34 +157,37 @@ def _first_round(rows: Standard, rounds: Rounds) -> Round:
 
 
 @stage
-def _next_round(rows: Standard, rounds: Rounds, last: Round, fitted: Array) -> Round:
-    objective, mass = _objective(rows), total(last.weights)
+def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> Round:
+    objective, mass, fitted = _objective(rows), total(last.weights), found.predictor
     error = total(last.weights * (last.responses - fitted) ** 2)
     variance = jnp.maximum(error, rows.count * last.noise.least) / mass
     move = total(last.weights * (fitted - last.predictor) ** 2) / mass
     move /= variance + (_LEAST_NOISE * objective.spread) ** 2
 
     # Newton's method squares a small move. With linear tails, a round only shrinks it.
-    small = 0 if isinstance(objective.loss, LinearTails) else _SMALL
+    is_smoothed = isinstance(objective.loss, LinearTails)
+    small = 0 if is_smoothed else _SMALL
     enough, is_first = (
         jnp.clip(_FEW_COEFFICIENTS / rows.count, small, _UNSETTLED / 4),
         last.number == 1,
     )
     left = jnp.where(is_first | (move > enough), last.searches_left - 1, 0)
     left = jnp.where(last.is_search, left, last.searches_left)
-    unconverged = rounds.at_fixed_L & (is_first | (move > _CONVERGED))
+    converged = enough if is_smoothed and rounds.searches else _CONVERGED
+    unconverged = rounds.at_fixed_L & (is_first | (move > converged))
 
     predictor = last.predictor + _length(rows, last, fitted) * (fitted - last.predictor)
     # A scale that followed every fit's residuals would give up on a region that one fit had missed.
     scale = noise_scale(objective, rows.x, rows.y, rows.weights, predictor)
     scale = jnp.where(last.number <= _RESCALINGS, scale, last.scale)
-    problem = working_problem(objective, rows.y, rows.weights, predictor, scale)
+    problem = working_problem(objective, rows.y, rows.weights, predictor, scale, found.leverage)
     return Round(
         *_posed(rows, problem, predictor),
-        is_search=(left > 0) & ~(last.is_search & rounds.at_fixed_L),
+        is_search=(left > 0) & ~(last.is_search & (rounds.at_fixed_L and not is_smoothed)),
         predictor=predictor,
         scale=scale,
         move=move,
+        drift=largest_size(jnp.where(rows.used, fitted - last.predictor, 0)),
         number=last.number + 1,
         searches_left=left,
         is_needed=((left > 0) | unconverged) & (last.number < _MOST_ROUNDS) & ~failed(rows.status),
@@ -203,9 +218,12 @@ def _length(rows: Standard, last: Round, fitted: Array) -> Array | float:
     return jnp.max(jnp.where(sound, lengths, lengths[-2]).at[-1].set(0))
 
 
-def under_the_loss(rows: Standard, last: Round, fit: Fit, *, shifts: bool = True) -> Fit:
+def under_the_loss(
+    rows: Standard, last: Round, fit: Fit, *, is_free: bool, shifts: bool = True
+) -> Fit:
     """The fit of the last round, with its squared errors turned into losses.
 
+    If it `is_free`, and the last round has moved no row, it is not held at the limits of the loss.
     `shifts` is False for scores that are differences of errors.
     """
     selection, exponent = fit.selection, rows.y_unit.exponent
@@ -221,4 +239,5 @@ def under_the_loss(rows: Standard, last: Round, fit: Fit, *, shifts: bool = True
         scores = as_losses(selection.scores, base if shifts else 0)
         selection = Selection(as_losses(selection.loss, base), selection.candidates, scores)
     L, selection = jax.tree.map(lambda a: jnp.where(failed(status), jnp.nan, a), (fit.L, selection))
-    return with_objective(dataclasses.replace(fit, L=L, status=status, selection=selection), rows)
+    fit = dataclasses.replace(fit, L=L, status=status, selection=selection)
+    return with_objective(fit, rows, is_free & (last.drift < _RUNAWAY))

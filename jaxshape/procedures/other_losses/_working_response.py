@@ -23,6 +23,8 @@ from jaxshape.shapes.additive._ridge_start import FREEDOM, ridge_start
 _WINDOW = 1.5
 # The ramp is at least this share of what it would be under normal noise.
 _LEAST_RAMP = 0.7
+# It holds at least so many rows for each coefficient of the fit, if they can be had.
+_ROWS_FOR_A_COEFFICIENT = 6
 # The local scale of the noise is fitted to sizes that are held within these shares of the typical.
 _SIZES = 0.05, 8
 
@@ -34,12 +36,13 @@ class Working(NamedTuple):
 
 
 def working_problem(
-    objective: Objective, y: Array, weights: Array, predictor: Array, scale: Array
+    objective: Objective, y: Array, weights: Array, predictor: Array, scale: Array, leverage: Array
 ) -> Working:
-    """`scale` is from `noise_scale`."""
+    """`scale` is from `noise_scale`. `leverage` is the last fit's coefficients over its rows."""
     loss, shares = objective.loss, weights / total(weights)
     if isinstance(loss, Quantile):
-        return _of_quantile(loss.level, objective.within_reach(y), shares, predictor, scale)
+        y = objective.within_reach(y)
+        return _of_quantile(loss.level, y, shares, predictor, scale, leverage)
     slope, curvature = loss.derivatives(y, predictor)
     if isinstance(loss, Huber):
         curvature = jnp.full_like(curvature, jnp.maximum(total(shares * curvature), 0.1))
@@ -52,23 +55,30 @@ def working_problem(
     return Working(predictor - slope / curvature, shares * curvature, total(shares * curvature))
 
 
-def _of_quantile(level: Array, y: Array, shares: Array, predictor: Array, scale: Array) -> Working:
+def _of_quantile(
+    level: Array, y: Array, shares: Array, predictor: Array, scale: Array, leverage: Array
+) -> Working:
     """The pinball loss's slope is a step, which is smoothed to a ramp across nearby residuals.
 
     The responses are centred on the plain quantile of the scaled residuals. So the smoothing adds
-    no bias where the noise has one form and only its scale varies.
+    no bias where the noise has one form and only its scale varies. A fit leans toward its own rows,
+    so that quantile is of the residuals that they would have had if left out.
     """
     rows, residual = jnp.sum(shares > 0, dtype=y.dtype), y - predictor
     scaled, tail = residual / scale, jnp.minimum(level, 1 - level)
     window = tail * jnp.minimum(_WINDOW * (rows * tail) ** -0.2, 0.9)
-    levels = level + window * jnp.arange(-1, 2, dtype=y.dtype)
+    width = jnp.clip(_ROWS_FOR_A_COEFFICIENT * leverage, 2 * window, 1 - 2 * (tail - window))
+    first = jnp.clip(level - width / 2, tail - window, 1 - (tail - window) - width)
+    levels = jnp.stack([first, level, first + width])
     (low, centre, high), normal = quantiles(scaled, shares, levels), ndtri(levels) / 0.6745
     # Tied residuals must not close the ramp, nor those of a fit that has come to follow its noise.
     below, _, above = centre + _LEAST_RAMP * (normal - normal[1])
     low, high = jnp.minimum(low, below), jnp.maximum(high, above)
     ramp = jnp.clip(scaled, low, high)
     inside = jnp.maximum(total(shares * (ramp == scaled)), window)
-    responses = predictor + scale * (centre + (ramp - total(shares * ramp)) / inside)
+    mean = total(shares * ramp)
+    centre += leverage / jnp.maximum(1 - leverage, 0.5) * (centre - mean) / inside
+    responses = predictor + scale * (centre + (ramp - mean) / inside)
     density = inside / (high - low) * total(shares / scale)
     return Working(responses, shares * (scale.min() / scale) ** 2, density)
 

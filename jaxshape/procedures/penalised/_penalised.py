@@ -9,33 +9,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxshape._base.sums import total
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, worst
 from jaxshape._solvers.marginal_likelihood import Noise
-from jaxshape.losses._loss import LinearTails
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._assembly import alone, standard_known, with_selection
 from jaxshape.procedures._procedure import STATIC, Procedure, procedure
 from jaxshape.procedures._safeguards import NEAR, loosened, restrain
 from jaxshape.procedures._standard import Standard
+from jaxshape.procedures.other_losses._atoms import Atoms, atoms_of, held_at_atoms
 from jaxshape.procedures.other_losses._fisher_scoring import (
+    Fitted,
     Round,
     Rounds,
     fisher_scoring,
     under_the_loss,
 )
-from jaxshape.procedures.penalised._smooth_or_steps import on_the_cones, stand_in_for
+from jaxshape.procedures.penalised._onto_cones import on_the_cones
+from jaxshape.procedures.penalised._smooth_or_steps import stand_in_for
 from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
 from jaxshape.results._fit import Fit
+from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._linear import Linear
+from jaxshape.shapes._with_missing import unwrapped
 from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms
 from jaxshape.shapes.additive._backfit import Stop
 from jaxshape.shapes.additive._terms import Terms
+from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._landscape import Choice
-from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._shape import Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 # Under squared error, terms are tuned until a round moves the fit by this many rows' noise, or for
@@ -62,10 +68,15 @@ class Penalised(Procedure):
             return dataclasses.replace(fit, _freedom=lax.stop_gradient(freedom))
 
         if isinstance(rows.loss, Objective):
-            state, last = _under_loss(rows, shape, terms.with_shapes(stand_in_for), known)
+            atoms = _atoms(rows, terms)
+            state, last = _under_loss(rows, shape, terms.with_shapes(stand_in_for), known, atoms)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
-            fit = result(*_summed(rows, shape, on_the_cones(terms, state, rows.weights), error))
-            return under_the_loss(rows, last, fit)
+            state = on_the_cones(terms, state, rows.weights, last.weights)
+            fit = result(*_summed(rows, shape, state, error))
+            fit = under_the_loss(rows, last, fit, is_free=_is_free(terms))
+            if atoms is None:
+                return fit
+            return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
         if isinstance(shape, Additive):
             state = _least_squares(rows, shape, terms, known)
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
@@ -105,16 +116,34 @@ def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array |
     )
 
 
+def _is_free(terms: Terms) -> bool:
+    """Whether it may pass the limits of the loss. A curve would run off at any stretch of zeros."""
+    return all(fits_as(unwrapped(shape), Linear, Categorical) for shape in terms.groups.shapes)
+
+
+def _atoms(rows: Standard, terms: Terms) -> Atoms | None:
+    """Clipping at an end could break a stated bend, so then there is none."""
+    atoms, shapes = atoms_of(rows), map(unwrapped, terms.groups.shapes)
+    if atoms and any(isinstance(shape, Constrained) and shape.constraint.bend for shape in shapes):
+        return atoms._replace(ends=jnp.array([-jnp.inf, jnp.inf], rows.y.dtype))
+    return atoms
+
+
 def _under_loss(
-    rows: Standard, shape: Shape, terms: Terms, known: Array | None
+    rows: Standard, shape: Shape, terms: Terms, known: Array | None, atoms: Atoms | None
 ) -> tuple[Sum, Round]:
     assert isinstance(rows.loss, Objective)
-    exact = Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1))
+    exact, limits = Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1)), rows.loss.limits
 
     def pose(this: Round) -> Posed:
         return Posed.of(terms, this.responses, this.weights, this.noise, known)
 
-    def refit(state: Sum, this: Round) -> tuple[Sum, Float[Array, " n"]]:
+    def with_fit(state: Sum) -> tuple[Sum, Fitted]:
+        freedom = 1 + state.freedom.sum()
+        held = state.predictor if _is_free(terms) else jnp.clip(state.predictor, *limits)
+        return state, Fitted(held, freedom / rows.count.astype(freedom.dtype))
+
+    def refit(state: Sum, this: Round) -> tuple[Sum, Fitted]:
         posed = pose(this)
         state = _once_if(this.is_search, functools.partial(tuned, posed), state.centred_for(posed))
         # A Newton step need be no more accurate than a hundredth of the last one's size.
@@ -125,11 +154,18 @@ def _under_loss(
             state = solved(posed, state, stop)
         else:
             state = _once_if(~this.is_search, lambda own: solved(posed, own, stop), state)
-        return state, state.predictor
+        return with_fit(state)
 
-    # The working problem of a loss with linear tails is smoothed, so it has no optimum to reach.
-    rounds = Rounds(searches=True, at_fixed_L=not isinstance(rows.loss.loss, LinearTails))
-    return fisher_scoring(rows, rounds, refit, lambda first: Sum.first(terms, pose(first)))
+    rounds = Rounds(searches=True, at_fixed_L=True)
+    state, last = fisher_scoring(rows, rounds, refit, lambda first: Sum.first(terms, pose(first)))
+    if atoms is None:
+        return state, last
+
+    def at_same_penalties(state: Sum, responses: Array) -> tuple[Sum, Fitted]:
+        posed = pose(last._replace(responses=responses))
+        return with_fit(solved(posed, state.centred_for(posed), Stop.rough(rows.y.dtype, _ROUGH)))
+
+    return held_at_atoms(rows, atoms, last, with_fit(state), at_same_penalties), last
 
 
 def _once_if(condition: Array, change: Callable[[Sum], Sum], state: Sum) -> Sum:

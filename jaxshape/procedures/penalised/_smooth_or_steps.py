@@ -1,25 +1,27 @@
-"""A `Monotone` term under a likelihood: denoised by a penalised fit, and then put on its cone.
+"""The stand-in for a cone under another loss: a spline with jumps, or else a projection.
 
-A projection of binary outcomes or small counts is far noisier than a spline, and a few rows of
-large counts cannot be split to choose its L. So a *stand-in* takes the term's place. It is the
-spline with jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the
-curve turns too often for that spline, it is the projection that best predicts every other point.
+A projection of binary outcomes, small counts or the signs of residuals is far noisier than a
+spline, and a few rows of large counts cannot be split to choose its L. So a *stand-in* takes the
+term's place, and `_onto_cones.py` puts its values on the cone afterwards. It is the spline with
+jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the curve turns
+too often for that spline, it is the projection that best predicts every other point.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxshape._base.floats import divide, from_limits, largest_size
+from jaxshape._base.floats import divide
 from jaxshape._base.mapping import map_first, over_columns
 from jaxshape._base.scans import following, indices, previous, take
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import stage
-from jaxshape._io.status import Status, flag, worst
+from jaxshape._io.status import Status, flag
 from jaxshape._solvers.constrained.adaptation import (
     Candidate,
     Sample,
@@ -32,15 +34,12 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES, PenalisedSpli
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape._solvers.ties import Axis, Points
-from jaxshape.procedures.penalised._terms import Sum
 from jaxshape.selection._residual_pattern import pattern_in
-from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing, unwrapped
-from jaxshape.shapes.additive._terms import Terms
+from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.constrained._fitting import Capacity, Column, Design, column_of
 from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
 from jaxshape.shapes.protocols._penalised import Penalised, no_choice
 from jaxshape.shapes.protocols._shape import Shape, Solution
-from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 _FREE = Constraint()
 # The candidates for L, in log odds or log rates over the whole range of x.
@@ -50,7 +49,7 @@ _FALLS = np.append(0, 2 ** (np.arange(31) / 2))
 _LEAST_PATTERN, _PRICE_OF_STEPS = 4, 10
 
 
-class _Denoised(NamedTuple):
+class Denoised(NamedTuple):
     """What the stand-in has learnt, and its values at the points."""
 
     prior: Prior
@@ -60,6 +59,7 @@ class _Denoised(NamedTuple):
     freedom: Float[Array, ""]
     x: Float[Array, " m"]
     values: Float[Array, " m"]
+    noise: Float[Array, ""]  # the variance of the mean of all the rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +75,7 @@ class _SmoothOrSteps(Penalised):
     def informed(self, smoother: Column, noise: Noise) -> Column:
         return smoother.informed(noise)
 
-    def freedom(self, smoother: Column, curve: _Denoised, L: Array) -> Array:
+    def freedom(self, smoother: Column, curve: Denoised, L: Array) -> Array:
         return curve.freedom
 
     def tuned(self, smoother: Column, y: Array) -> tuple[Solution, Array, Choice]:
@@ -84,11 +84,11 @@ class _SmoothOrSteps(Penalised):
         return Solution(curve), take(curve.values, smoother.cells), choice
 
     def smooth(
-        self, smoother: Column, start: _Denoised | None, y: Array, L: Array, direction: Array
+        self, smoother: Column, start: Denoised | None, y: Array, L: Array, direction: Array
     ) -> tuple[Solution, Array]:
         if start is None:
             one, x = jnp.ones_like(L), smoother.points.x
-            start = _Denoised(plain_prior(_FREE, smoother.layout), one, one, one < 0, one, x, x)
+            start = Denoised(plain_prior(_FREE, smoother.layout), one, one, one < 0, one, x, x, one)
         return _refitted(smoother, start, y, L, direction)
 
     def solve(
@@ -96,7 +96,7 @@ class _SmoothOrSteps(Penalised):
     ) -> Solution:
         raise TypeError("A stand-in is only ever a term.")
 
-    def evaluate(self, curve: _Denoised, x: Float[Array, " m"]) -> Float[Array, " m"]:
+    def evaluate(self, curve: Denoised, x: Float[Array, " m"]) -> Float[Array, " m"]:
         return jnp.interp(x, curve.x, curve.values)
 
 
@@ -130,13 +130,14 @@ def _errors_between(points: Points, y: Array, L: Array, direction: Array) -> Flo
 @stage
 def _contest(
     shape: _SmoothOrSteps, points: Points, sample: Sample, spline: Candidate
-) -> tuple[_Denoised, Choice]:
+) -> tuple[Denoised, Choice]:
     layout, y, inside = sample.layout, sample.y, indices(len(sample.y))
     inside = (inside > 0) & (inside < points.count - 1)
     line = _straight_part(layout.x, layout.weights, y)
     # The posterior mean of a slope whose prior variance is its own square.
     explained = total(layout.weights * line**2)
-    kept = divide(explained, explained + spline.noise)
+    # The difference between a column's only two values is an effect, which is left as it is.
+    kept = jnp.where(points.count > 2, divide(explained, explained + spline.noise), 1)
 
     def risk(direction: Array, L: Array) -> Array:
         errors = jnp.where(inside, _errors_between(points, y, L, direction), spline.residual)
@@ -162,13 +163,15 @@ def _contest(
     steps, blocks = _steps(points.x, points.weights, y, L, direction)
     values = jnp.where(wins, steps, y - spline.residual - (1 - kept) * line)
     freedom = jnp.where(wins, blocks, spline.freedom - 1 + kept)
-    curve = _Denoised(spline.prior, spline.bandwidth, kept, wins, freedom, points.x, values)
+    curve = Denoised(
+        spline.prior, spline.bandwidth, kept, wins, freedom, points.x, values, spline.noise
+    )
     return curve, no_choice(spline.error)._replace(L=L, direction=direction)
 
 
 @stage
 def _refitted(
-    column: Column, last: _Denoised, y: Array, L: Array, direction: Array
+    column: Column, last: Denoised, y: Array, L: Array, direction: Array
 ) -> tuple[Solution, Array]:
     layout, means, jumps = column.layout, column.points.means(y), last.prior.jumps
     rows = reduced(layout, means, jumps)[0]
@@ -176,11 +179,8 @@ def _refitted(
     values = spline.at_points(layout, jumps) - (1 - last.kept) * _straight_part(
         layout.x, layout.weights, means
     )
-    values = jnp.where(
-        last.has_steps,
-        _steps(column.points.x, column.points.weights, means, L, direction)[0],
-        values,
-    )
+    steps = functools.partial(_steps, column.points.x, column.points.weights, means, L, direction)
+    values = lax.cond(last.has_steps, lambda: steps()[0], lambda: values)
     solution = Solution(
         last._replace(x=column.points.x, values=values),
         flag(~spline.converged, Status.NOT_CONVERGED),
@@ -192,48 +192,8 @@ def stand_in_for(shape: Shape) -> Shape:
     """A term that has a penalty stands for itself."""
     if isinstance(shape, WithMissing):
         return WithMissing(stand_in_for(shape.shape))
-    return shape if isinstance(shape, Penalised) else _SmoothOrSteps(shape.directions)
-
-
-def on_the_cones(terms: Terms, state: Sum, weights: Array) -> Sum:
-    """Each stand-in gives way to its own term, at the least L whose class holds its values."""
-    if all(isinstance(unwrapped(shape), Penalised) for shape in terms.groups.shapes):
-        return state
-    return _projected(terms, state, weights)
-
-
-@stage
-def _projected(terms: Terms, state: Sum, weights: Array) -> Sum:
-    def project(
-        shape: Shape, design: PyTree, x: Array, curve: Any, own: tuple[Array, ...]
-    ) -> PyTree:
-        values, L, direction, candidates = own
-        if isinstance(unwrapped(shape), Penalised):
-            return curve, jnp.int32(Status.OK), L, direction, candidates
-        denoised = curve.own if isinstance(curve, CurveWithMissing) else curve
-        L, direction = _least_bound(denoised, shape.directions)
-        (curve, status), _ = smooth(
-            shape, smoother_of(shape, design, x, weights, None), None, values, L, direction
-        )
-        return curve, jnp.asarray(status, jnp.int32), L, direction, candidates + L
-
-    groups, fit, choice = terms.groups, state.fit, state.choice
-    own = groups.split((fit.values, choice.L, choice.direction, choice.candidates))
-    curves, statuses, *chosen = zip(
-        *groups.map(project, terms.designs, terms.x, fit.curves, own), strict=True
+    return (
+        shape
+        if isinstance(shape, Penalised)
+        else _SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1))
     )
-    L, direction, candidates = map(groups.join, chosen)
-    choice = choice._replace(L=L, direction=direction, candidates=candidates)
-    return state._replace(
-        fit=fit._replace(curves=curves, status=worst(fit.status, *statuses)), choice=choice
-    )
-
-
-def _least_bound(curve: _Denoised, directions: tuple[int, ...]) -> tuple[Array, Int[Array, ""]]:
-    """The least L in any of these directions, less what rounding may have added in a tiny gap."""
-    signs, runs, rises = jnp.array(directions, jnp.int32), jnp.diff(curve.x), jnp.diff(curve.values)
-    rounding = from_limits(runs.dtype, lambda limits: 8 * limits.eps) * largest_size(curve.values)
-    falls = divide(-signs[:, None].astype(runs.dtype) * rises[None] - rounding, runs[None])
-    Ls = jnp.max(jnp.where(runs[None] > 0, falls, -jnp.inf), axis=1, initial=-jnp.inf)
-    Ls = jnp.where(runs.any(), Ls, 0)
-    return Ls.min(), signs[jnp.argmin(Ls)]

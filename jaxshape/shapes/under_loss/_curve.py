@@ -1,17 +1,16 @@
 """A shape of one column under another loss: by bisection on a chain, or else by Newton steps."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.mapping import map_first, over_folds
+from jaxshape._base.mapping import over_folds
 from jaxshape._base.ordering import count_below
 from jaxshape._base.scans import indices, positions, take
 from jaxshape._compile.dispatch import either
@@ -34,8 +33,7 @@ from jaxshape.shapes.protocols._term import smooth, smoother_of
 
 # So many values of L are solved at once, unless they would fill arrays of more than this size.
 _ABREAST, _LARGEST = 16, 2**22
-# An accelerator takes folds side by side while they have fewer rows than this in all. That is as
-# many folds as the default search needs, so it waits no more often on few rows than on many.
+# An accelerator takes folds side by side while they have fewer rows than this in all.
 _ROWS_ABREAST = 4000
 # Closer values of L differ in their held-out pinball loss by less than a rough Newton fit's error.
 # That is at order 2. At each further order, a fit changes more slowly with L.
@@ -47,6 +45,17 @@ class Design(NamedTuple):
     x: Float[Array, " n"]
     objective: Objective
     offset: Float[Array, " n"] | None = None  # what the other terms of a sum add to the predictor
+
+
+class Optimum(NamedTuple):
+    """The curve of a shape under a loss. If it runs off to infinity, its limits must hold it."""
+
+    curve: PyTree
+    is_finite: Bool[Array, ""]
+
+    def restrained(self, leeway: Array) -> "Optimum":
+        offered = hasattr(self.curve, "restrained")
+        return self._replace(curve=self.curve.restrained(leeway)) if offered else self
 
 
 def tolerance_of(objective: Objective, *, rough: bool) -> Float[Array, ""]:
@@ -74,8 +83,8 @@ class CurveUnderLoss(AlongL, Adaptive):
         assert isinstance(rows.loss, Objective)
         return Design(design_of(self.shape, rows), rows.x, rows.loss)
 
-    def evaluate(self, curve: PyTree, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return self.shape.evaluate(curve, x)
+    def evaluate(self, curve: Optimum, x: Float[Array, " m"]) -> Float[Array, " m"]:
+        return self.shape.evaluate(curve.curve, x)
 
     def solve(
         self, design: Design, y: Array, weights: Array, L: Array, direction: Array
@@ -84,7 +93,8 @@ class CurveUnderLoss(AlongL, Adaptive):
             return self._by_newton(design, y, weights, L, direction, None, rough=False)
         points = Points.of(design.own, weights)
         values = _on_chain(design, points, y, weights, L[None], direction, rough=False)[:, 0]
-        return Solution(widened(MonotoneCurve(points.x, values, direction * L)))
+        curve = widened(MonotoneCurve(points.x, values, direction * L))
+        return Solution(Optimum(curve, jnp.array(False)))
 
     def landscape(self, trial: Trial) -> Landscape:
         design, objective = trial.design, trial.design.objective
@@ -109,7 +119,7 @@ class CurveUnderLoss(AlongL, Adaptive):
                 solver = Solver(step, abreast=abreast)
                 return along(solver, lambda c: score(self.evaluate(c, trial.x)), Ls, direction)
 
-            losses, statuses = _over_scored_folds(fold, trial, abreast=iterative)
+            losses, statuses = _over_trial_folds(fold, trial, abreast=iterative)
             # A fit that falls a little short still scores its L. The final one has its own status.
             return losses.sum(axis=0), worst(jnp.where(failed(statuses), statuses, 0))
 
@@ -162,27 +172,29 @@ class CurveUnderLoss(AlongL, Adaptive):
 
         with undivided():
             form = jax.eval_shape(projected, None, y, weights, y[0])[0]
-            (curve, status), converged = minimise(
+            (curve, status), (converged, is_finite) = minimise(
                 design.objective,
                 y,
                 weights,
                 lambda last, *problem: projected(last.curve, *problem),
                 jax.tree.map(jnp.zeros_like, form),
                 tolerance_of(design.objective, rough=rough),
+                rough=rough,
             )
-        return Solution(curve, worst(status, flag(~converged, Status.NOT_CONVERGED)))
+        return Solution(
+            Optimum(curve, is_finite), worst(status, flag(~converged, Status.NOT_CONVERGED))
+        )
 
 
-def _over_scored_folds(
+def _over_trial_folds(
     function: Callable[[Array, Array], PyTree], trial: Trial, *, abreast: bool
 ) -> PyTree:
-    """`function(train, test)` for each fold. Those that score no row come last, and get zeros."""
+    """`function(train, test)` for each fold."""
     folds, n = trial.train.shape
 
     def in_groups(width: int) -> PyTree:
         train, test = (a.reshape(-1, width, n) for a in (trial.train, trial.test))
-        count = test.any(axis=(1, 2)).sum(dtype=jnp.int32) if folds > width else None
-        results = map_first(count, functools.partial(over_folds, function), train, test)
+        results = lax.map(lambda own: over_folds(function, *own), (train, test))
         return jax.tree.map(lambda a: a.reshape(folds, *a.shape[2:]), results)
 
     widths = (w for w in range(2, folds + 1) if folds % w == 0 and w * n < _ROWS_ABREAST)

@@ -30,7 +30,7 @@ from jaxshape.shapes.protocols._designs import Adaptive
 from jaxshape.shapes.protocols._landscape import Choice, Trial
 from jaxshape.shapes.protocols._shape import Rows, Solution
 from jaxshape.shapes.protocols._vector_L import Descent, Entry, VectorL
-from jaxshape.shapes.under_loss._curve import CurveUnderLoss, Design, tolerance_of
+from jaxshape.shapes.under_loss._curve import CurveUnderLoss, Design, Optimum, tolerance_of
 
 # Backfitting crawls under the extreme weights that a smaller gap of the pinball loss would need.
 _PINBALL_GAP = 1e-3
@@ -59,8 +59,8 @@ class SumUnderLoss(VectorL, Adaptive):
         assert isinstance(rows.loss, Objective)
         return SumDesign(self.shape.design(rows), rows.loss)
 
-    def evaluate(self, curve: SumCurve, x: Float[Array, "m d"]) -> Float[Array, " m"]:
-        return self.shape.evaluate(curve, x)
+    def evaluate(self, curve: Optimum, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return self.shape.evaluate(curve.curve, x)
 
     def solve(
         self, design: SumDesign, y: Array, weights: Array, L: Array, direction: Array
@@ -115,13 +115,13 @@ class SumUnderLoss(VectorL, Adaptive):
 
         with undivided():
             first = Problem.of(terms, objective.guess(y), weights, Squared())
-            (fit, mean), converged = minimise(
-                objective, y, weights, project, (first.cold(), first.mean), tolerance
+            (fit, mean), (converged, is_finite) = minimise(
+                objective, y, weights, project, (first.cold(), first.mean), tolerance, rough=rough
             )
         means = jnp.average(fit.values, axis=1, weights=weights)
         status = worst(fit.status, flag(~converged, Status.NOT_CONVERGED))
-        solution = Solution(SumCurve(mean + means.sum(), means, fit.curves), status)
-        return solution, mean + row_total(fit.values)
+        curve = Optimum(SumCurve(mean + means.sum(), means, fit.curves), is_finite)
+        return Solution(curve, status), mean + row_total(fit.values)
 
 
 class _State(NamedTuple):

@@ -18,11 +18,14 @@ DEATHS, COUNTS = (
     np.array([0, 1, 4, 12, 27, 41, 48, 50]),
     np.array([2, 5, 20, 60, 130, 210, 240, 250]),
 )
-CURVES = pytest.mark.parametrize("shape", [None, js.Constrained("increasing")], ids=repr)
+QUICK_CURVES = [None, js.Constrained("increasing")]
+SLOW_CURVES = [pytest.param(s, marks=SLOW) for s in (js.Convex(), js.KMonotone(3), js.Auto())]
+CURVES = pytest.mark.parametrize("shape", QUICK_CURVES, ids=repr)
+EVERY_CURVE = pytest.mark.parametrize("shape", QUICK_CURVES + SLOW_CURVES, ids=repr)
 LINES_AND_A_FACTOR = js.Additive([js.Linear(), js.Linear(), js.Categorical()])
 
 
-@CURVES
+@EVERY_CURVE
 def test_eight_doses_of_fifty_trials_give_a_log_logistic_curve(shape):
     fit = js.fit(DOSES, DEATHS / 50, shape, loss=js.Logistic(), weights=np.full(8, 50))
     assert fit(0) < 0.05
@@ -33,7 +36,7 @@ def test_eight_doses_of_fifty_trials_give_a_log_logistic_curve(shape):
     )
 
 
-@CURVES
+@EVERY_CURVE
 @pytest.mark.parametrize("doses", [DOSES, np.r_[0, 10.0 ** np.arange(-3, 4)]], ids=["3", "6"])
 def test_counts_at_doses_over_decades_are_within_their_errors(shape, doses):
     fit = js.fit(doses, COUNTS, shape, loss=js.Poisson())
@@ -94,6 +97,42 @@ def test_the_fit_keeps_the_bound_that_it_reports(shape, rng):
     slopes = fit.direction * np.diff(fit.linear_predictor(x)) / np.diff(x)
     assert int(fit.direction) in shape.directions
     assert_allclose(slopes.min(), -fit.L, rtol=1e-6)
+
+
+@SLOW
+@pytest.mark.parametrize("shape", [js.Convex(), js.KMonotone(3)], ids=repr)
+def test_a_spline_keeps_the_bound_that_it_reports_and_follows_the_curve(shape, rng):
+    x = np.linspace(0, 1, 120)
+    fit = js.fit(x, rng.poisson(np.exp(3 + np.sin(6 * x))), shape, loss=js.Poisson())
+    found = fit.linear_predictor(x)
+    assert (fit.direction * np.diff(found, shape.k) / x[1] ** shape.k).min() > -fit.L * (1 + 1e-6)
+    assert abs(np.log2(fit.L / 6**shape.k)) < 2 * shape.k  # within two steps of its grid
+    assert np.mean((found - 3 - np.sin(6 * x)) ** 2) < 20 / np.exp(3) / 120
+
+
+@pytest.mark.parametrize("rows", [20, 120])
+@pytest.mark.parametrize("name", ["logistic", "poisson"])
+@SLOW
+def test_pure_noise_gives_nearly_a_constant(name, rows, rng):
+    loss, mean = (js.Logistic(), 0.5) if name == "logistic" else (js.Poisson(), 2)
+    points, errors = np.linspace(0, 1, 51), []
+    for _ in range(150):
+        y = rng.random(rows) < mean if name == "logistic" else rng.poisson(mean, rows)
+        found = js.fit(rng.random(rows), y, loss=loss)(points)
+        errors.append([np.mean((found - mean) ** 2), (y.mean() - mean) ** 2])
+    assert np.divide(*np.mean(errors, axis=0)) < 2
+
+
+@SLOW
+def test_a_column_of_zeros_and_ones_is_estimated_as_in_a_linear_model(rng):
+    ours, theirs = [], []
+    for _ in range(20):
+        x = np.c_[rng.normal(size=200), rng.random(200) < 0.4]
+        y = rng.random(200) < special.expit(x @ [0.5, 0.94] - 1)
+        ours.append(np.diff(js.fit(x, y, loss=js.Logistic()).linear_predictor([[0, 0], [0, 1]])))
+        theirs.append(sm.Logit(y, sm.add_constant(x)).fit(disp=False).params[2:])
+    assert_allclose(np.mean(ours), np.mean(theirs), rtol=0.05)
+    assert_allclose(ours, theirs, atol=0.15)
 
 
 def correlated(rng, n=120):
