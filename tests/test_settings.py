@@ -29,7 +29,10 @@ def test_a_derivative_that_is_taken_after_tracing_is_strict_too(strict):
 
     @jax.jit
     def total(y, w, x):
-        return js.fit(x, y, weights=w)(x).sum() + js.project.convex(x, y, w).sum()
+        return (
+            js.fit(x, y, weights=w, select=js.Mean([0, 1]))(x).sum()
+            + js.project.convex(x, y, w).sum()
+        )
 
     assert jax.eval_shape(jax.grad(total, (0, 1)), y, w, x)[1].shape == w.shape
 

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+
+from jaxshape._compile.tracing import is_traced
 
 
 def refusing_derivatives(error: type[Exception], message: str) -> Callable[[Any], Any]:
@@ -14,4 +17,11 @@ def refusing_derivatives(error: type[Exception], message: str) -> Callable[[Any]
     def refuse(at: Any, along: Any) -> Any:
         raise error(message)
 
-    return identity
+    def refusing(arrays: Any) -> Any:
+        return jax.tree.map(lambda a: identity(a) if _may_move(a) else a, arrays)
+
+    return refusing
+
+
+def _may_move(value: Any) -> bool:
+    return is_traced(value) and jnp.issubdtype(value.dtype, jnp.floating)

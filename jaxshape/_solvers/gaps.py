@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide, from_limits, held_within
@@ -41,9 +40,10 @@ def restrained(
     def allowed(place: float) -> Array:
         swing = curve(place) - chord(place)
         room = jnp.where(swing > 0, high, low) - chord(place)
-        return jnp.where(jnp.abs(swing) > jnp.abs(room), divide(room, swing), 1)
+        wild = jnp.abs(swing) > jnp.abs(room)
+        return jnp.where(wild, room, 1) / jnp.where(wild, swing, 1)
 
-    share = lax.stop_gradient(functools.reduce(jnp.minimum, map(allowed, _PLACES)))
+    share = functools.reduce(jnp.minimum, map(allowed, _PLACES))
     return jnp.where(share < 1, chord(place) + share**2 * (value - chord(place)), value)
 
 

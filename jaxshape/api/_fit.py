@@ -47,8 +47,8 @@ def fit(
 ) -> Fit:
     """Fit `y` as a function of `x`, with nothing to tune.
 
-    It is a pure function: `jit` and `vmap` apply, and under squared error so does `grad`. A chosen
-    L counts as a constant in derivatives.
+    It is a pure function: `jit` and `vmap` apply. Under squared error so does `grad`, if L is given
+    or is chosen from a list of candidates. A derivative that would be wrong raises an error.
 
     Args:
         x: Shape (n,) or (n, d): an array, list, Series, frame or dict of columns, which hold

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -94,4 +93,4 @@ _undifferentiated = refusing_derivatives(
 
 def undifferentiated(arrays: Any) -> Any:
     """The same arrays. A derivative through them raises, where it would silently be zero."""
-    return jax.tree.map(lambda a: _undifferentiated(a) if is_traced(a) else a, arrays)
+    return _undifferentiated(arrays)

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from jaxshape._base.floats import times_two_to
@@ -44,7 +43,7 @@ def standard_known(
         known = jnp.asarray(np.where(idle, 0, np.nan).reshape(rows.exponent.shape), rows.y.dtype)
     if known is None:
         return None, jnp.int32(Status.OK)
-    known = times_two_to(lax.stop_gradient(jnp.asarray(known)), -rows.exponent)
+    known = times_two_to(jnp.asarray(known), -rows.exponent)
     return jnp.where(jnp.isinf(known), 0, known), flag(jnp.isinf(known).any(), Status.BAD_L)
 
 

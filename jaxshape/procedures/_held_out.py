@@ -40,6 +40,7 @@ from jaxshape.procedures._safeguards import (
 from jaxshape.procedures._standard import Standard
 from jaxshape.results._fit import Fit
 from jaxshape.selection._coordinate_search import coordinate_search
+from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import Given, Split, folds_of
@@ -54,7 +55,7 @@ from jaxshape.shapes.protocols._landscape import (
     scored_weights,
 )
 from jaxshape.shapes.protocols._shape import Shape, Solution
-from jaxshape.shapes.protocols._vector_L import VectorL
+from jaxshape.shapes.protocols._vector_L import VectorL, entries_of
 
 
 @procedure
@@ -68,6 +69,12 @@ class HeldOut(Procedure):
     refit: bool = dataclasses.field(default=True, metadata=STATIC)
     safeguards: Safeguards = dataclasses.field(default=Safeguards(), metadata=STATIC)
     slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
+
+    def has_derivative(self, shape: Shape, columns: int) -> bool:
+        """A choice from a list stays as it is under a small change of the data. Others move."""
+        select: Any = self.select
+        listed = type(select) in (Mean, MedianOfMeans) and select.candidates is not None
+        return listed or all(entry.role == "none" for entry in entries_of(shape, columns))
 
     def arranged(self, rows: Standard) -> Standard:
         return rows.by_rank()
@@ -124,8 +131,8 @@ def _fit_trial(
         if rivals:
             choice, straight = against_rivals(shape, data, folds, choice, known, linear=linear)
         if linear:
-            line = linear_rival(shape, *lax.stop_gradient((data, weights)))
-            y += jnp.where(straight, line.y - lax.stop_gradient(y), 0)
+            line = linear_rival(shape, data, weights)
+            y = jnp.where(straight, line.y, y)
             L, direction = either_of(straight, line[1:], choice[:2])
             choice = choice._replace(L=L, direction=direction)
         if how.slack:

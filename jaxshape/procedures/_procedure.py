@@ -6,6 +6,7 @@ from typing import TypeVar, dataclass_transform
 
 import jax
 
+from jaxshape._base.derivatives import refusing_derivatives
 from jaxshape._compile.dispatch import looped_on_cpu
 from jaxshape._compile.staging import in_stages
 from jaxshape.inputs._data import Sample
@@ -24,7 +25,13 @@ class Procedure(abc.ABC):
     """A pytree whose fields are its settings. Calling it is pure, and leaves a bad status alone."""
 
     def __call__(self, sample: Sample, shape: Shape) -> Fit:
-        return _run(self, sample, shape)
+        if not self.has_derivative(shape, sample.width):
+            sample = _without_derivative(sample)
+        return _run(_without_derivative(self), sample, shape)
+
+    def has_derivative(self, shape: Shape, columns: int) -> bool:
+        """Whether the derivative of its fit in the data is right. Otherwise that is refused."""
+        return False
 
     def arranged(self, rows: Standard) -> Standard:
         """The rows as `fit` takes them. If it deals them at random, their order must be its own."""
@@ -44,6 +51,14 @@ class Procedure(abc.ABC):
 def procedure(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+_without_derivative = refusing_derivatives(
+    TypeError,
+    "This fit chooses L, and the choice moves with the data in a way that is not differentiated. "
+    "To differentiate it in x, y, weights or L, give all of L, as in js.fit(x, y, L=1.0). "
+    "Or put jax.lax.stop_gradient around those. Any fit can be differentiated in its new points.",
+)
 
 
 def fitted_by(how: Procedure, sample: Sample, shape: Shape) -> Fit:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.scans import indices, maxima, positions, select, take
 from jaxshape._base.sums import total
+from jaxshape._compile.dispatch import with_derivative_of
 from jaxshape._compile.staging import stage
 from jaxshape._io.status import Status
 from jaxshape.losses._squared import Squared
@@ -246,4 +247,7 @@ def restrain(curve: PyTree, rows: Rows, leeway: float) -> PyTree:
     """The curve, kept in each gap within this share of the range of y, if it offers that."""
     if not hasattr(curve, "restrained"):
         return curve
-    return curve.restrained(leeway * sum(maxima(rows.y, -rows.y)))
+    return curve.restrained(leeway * _range_of(rows.y))
+
+
+_range_of = with_derivative_of(jnp.ptp, lambda y: sum(maxima(y, -y)))

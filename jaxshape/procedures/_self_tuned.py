@@ -18,6 +18,10 @@ from jaxshape.shapes.protocols._shape import Shape
 class SelfTuned(Procedure):
     key: Any
 
+    def has_derivative(self, shape: Shape, columns: int) -> bool:
+        """That is for the shape to say, as the choices are its own."""
+        return True
+
     def arranged(self, rows: Standard) -> Standard:
         return rows.at_random(read_key(self.key))
 

@@ -65,28 +65,6 @@ def test_eager_and_jitted_fits_are_the_same_pytree(rng):
 
 
 @pytest.mark.slow
-def test_grad_of_vmap_holds_the_chosen_L_constant(rng):
-    x, y = noisy_zigzag(rng, 2, 50)
-
-    def total(y, L=None):
-        return jax.vmap(lambda x, y, L: js.fit(x, y, UP, L=L))(x, y, L)([0.2, 0.7]).sum()
-
-    chosen = np.array([js.fit(*data, UP).L for data in zip(x, y, strict=True)])
-    assert_allclose(jax.jit(jax.grad(total))(y), jax.jit(jax.grad(total))(y, chosen), atol=1e-12)
-
-
-@pytest.mark.slow
-def test_a_convex_fit_that_chooses_L_differentiates_in_y(rng):
-    x, y = noisy_zigzag(rng, 50)
-    shape = js.Convex("convex")
-
-    def total(y, L=None):
-        return js.fit(x, y, shape, L=L)([0.2, 0.7]).sum()
-
-    assert_allclose(jax.grad(total)(y), jax.grad(total)(y, js.fit(x, y, shape).L), atol=1e-9)
-
-
-@pytest.mark.slow
 def test_under_a_users_shard_map(rng):
     x, y = noisy_zigzag(rng, 2, 50)
     mesh, spec = Mesh(np.array(jax.devices()[:1]), ("data",)), PartitionSpec("data")

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import divide
@@ -37,7 +36,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, points: Points) -> Self:
-        x = lax.stop_gradient(unit_range(points.x, points.x))
+        x = unit_range(points.x, points.x)
         last = jnp.maximum(points.count - 1, 1)
         levels = (x + jnp.minimum(indices(len(x)), last).astype(x.dtype) / last) / 2
         even = jnp.linspace(0, 1, PIECES + 1, dtype=x.dtype)

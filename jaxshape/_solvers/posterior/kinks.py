@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from jaxshape._base.floats import with_fewer_digits
@@ -61,7 +60,7 @@ def kinked_modes(design: Design, priors: list[Kinked], rows: Array) -> list[Mode
     # With too few rows to leave a residual, the noise is taken to be all that the line leaves.
     share = (design.rest / about_line + 1 / rows) / jnp.maximum(rows - (PIECES + 1), 1)
     # With a few more, rounding decides the residual's later digits. Only the first ones matter.
-    variance = about_line * with_fewer_digits(lax.stop_gradient(share), NOISE_BITS)
+    variance = about_line * with_fewer_digits(share, NOISE_BITS)
     columns = product(slopes, design.matrix.T)
     products, pulls = (product(columns, a) / variance for a in (columns.T, design.target))
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxshape._base.derivatives import refusing_derivatives
 from jaxshape._base.floats import times_two_to
 from jaxshape._base.mapping import over_columns, over_folds, with_row
 from jaxshape._base.ordering import count_below
@@ -36,6 +37,13 @@ from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Rows, Solution
 
 _SWEEPS = 3
+
+_without_derivative = refusing_derivatives(
+    TypeError,
+    "An Auto fit cannot be differentiated in x, y or weights, as its choices move with them. "
+    "Name another shape and give L, as in js.fit(x, y, js.Convex(), L=1.0). Or put "
+    "jax.lax.stop_gradient around those. Any fit can be differentiated in its new points.",
+)
 
 
 class Mixture(NamedTuple):
@@ -131,6 +139,7 @@ class Auto(SelfTuning):
         return curve.intercept + curve.components(self, x).sum(axis=0)
 
     def tune(self, rows: Rows, key: PRNGKeyArray) -> tuple[Solution, Choice]:
+        rows = _without_derivative(rows)
         x, y, used = rows.x.T, rows.y, rows.weights > 0
         axes = over_columns(lambda column: sort_column(column, used), x)
         order = axes.order[0] if len(x) == 1 else None

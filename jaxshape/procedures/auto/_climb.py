@@ -149,7 +149,7 @@ def _climb_one(
         skipped = jnp.zeros_like(own.target), jnp.int32(0), height.start
         values, status, start = either(lambda: lax.cond(idle, lambda: skipped, solve), solve)
         errors = jnp.where(own.train, 0, own.target - values)
-        loss = lax.stop_gradient(samples.mean_loss(errors) + rounding)
+        loss = samples.mean_loss(errors) + rounding
         ended = height.ended | route.ends_at(loss, height.least)
         after = _Height(start, height.number + 1, jnp.minimum(height.least, loss), ended)
         return Solution((values, loss), status), after

@@ -77,7 +77,7 @@ def family(
     shape: OnPoints, pace: Pace, column: Column, targets: Array, samples: Samples, direction: Array
 ) -> Members:
     """The family's means over L, for each sample's own target."""
-    k, own = shape.order or 1, lax.stop_gradient(column.spreads)
+    k, own = shape.order or 1, column.spreads
     # A wiggle of some frequency needs an L that grows as its k-th power, and so must the range.
     step = 0.35 + 0.65 * k
     facts = k, math.factorial(k), typical_L(own, k), step, own[1]
@@ -107,7 +107,7 @@ def _concluded(
     """A finer grid about this round's best L, and the members that this round gives."""
     fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
     errors, unused = samples.held_out(targets - fits, needed), left_out(this.route, found)
-    losses = jnp.where(unused, np.inf, lax.stop_gradient(samples.mean_loss(errors)))
+    losses = jnp.where(unused, np.inf, samples.mean_loss(errors))
     if samples.scoring is not None:
         # The user's loss has no natural zero, so the squares still say how large the noise is.
         scores = jnp.where(unused, np.inf, samples.scores(errors))

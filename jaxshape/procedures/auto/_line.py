@@ -26,18 +26,17 @@ def toward_the_line(
     terms: Float[Array, "d samples n"], x: Float[Array, "d n"], y: Array, samples: Samples
 ) -> tuple[Float[Array, "d samples n"], Float[Array, ""]]:
     """Each sample's terms, mixed with its linear ones; and the share of those."""
-    x, weights = lax.stop_gradient((x, samples.weights))
 
     def linear_terms(train: Array) -> Float[Array, "d n"]:
         rows = train.sum(dtype=y.dtype)
-        line = Line.of(x, jnp.where(train, weights, 0))
-        line = line.shrunk(lax.stop_gradient(y), rows, len(x))[0]
+        line = Line.of(x, jnp.where(train, samples.weights, 0))
+        line = line.shrunk(y, rows, len(x))[0]
         centred = line.centred(y)
         return line.coefficients(centred)[:, None] * line.columns + (y - centred) / len(x)
 
     lines = lax.map(linear_terms, samples.train).swapaxes(0, 1)
     errors = y - jnp.stack([lines, terms]).sum(axis=1)
-    losses = lax.stop_gradient(samples.mean_loss(samples.held_out(errors)))
+    losses = samples.mean_loss(samples.held_out(errors))
     # In standard units, fits that are exact to half the digits are equally good.
     losses += from_limits(y.dtype, lambda limits: limits.eps)
     lead = samples.count.astype(y.dtype) * jnp.log(losses[0] / losses[1]) / len(x)

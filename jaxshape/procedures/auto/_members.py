@@ -157,9 +157,9 @@ def _stacked(
     samples: Samples,
 ) -> tuple[Array, Stack]:
     members = _listed(families, fitted, column, targets, samples)
-    errors = lax.stop_gradient(samples.held_out(targets - members.fits))
+    errors = samples.held_out(targets - members.fits)
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
-    weights, status = stack(errors, *lax.stop_gradient((samples.weights, samples.count)))
+    weights, status = stack(errors, samples.weights, samples.count)
     fits, optimism = jnp.sum(weights[:, None, None] * members.fits, axis=0), 0 * errors[0]
     statuses = jnp.append(jnp.where(weights > 0, members.status, 0), status)
     L = members.L
@@ -215,7 +215,7 @@ def _with_smooth(
     """The same, once the last member of each of the first families has taken in its smooth fit."""
 
     def spread(own: Float[Array, "orders 2 ..."]) -> Float[Array, "members ..."]:
-        own = lax.stop_gradient(own.reshape(-1, *own.shape[2:]))
+        own = own.reshape(-1, *own.shape[2:])
         ends = MEMBERS - 1, len(weights) - MEMBERS * len(own), MEMBERS - 1
         return lax.pad(own, np.zeros((), own.dtype), [ends] + [(0, 0, 0)] * (own.ndim - 1))
 

@@ -22,7 +22,7 @@ def polynomials(
 ) -> Float[Array, "count samples n"]:
     """Each sample's least-squares polynomials, from degree zero up, held flat beyond its data."""
     first, last = column.points.x[:, :1], column.points.x[:, -1:]
-    x = lax.stop_gradient(divide(held_within(column.x[None], first, last) - first, last - first))
+    x = divide(held_within(column.x[None], first, last) - first, last - first)
     shares = jnp.where(samples.train, samples.weights, 0)
     shares /= shares.sum(axis=1, keepdims=True)
     least = from_limits(x.dtype, lambda limits: limits.eps**0.5)

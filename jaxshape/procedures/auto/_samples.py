@@ -67,7 +67,7 @@ class Samples(NamedTuple):
         """How far the halves can stand in for all the rows, from 0 to 1."""
         own = jnp.where(self.train, errors, 0)[:-1].sum(axis=0) / self.pairs
         share = divide(self.mean_loss(own), self.mean_loss(self.held_out(errors)))
-        return lax.stop_gradient(jnp.clip((share - _RESOLVED[0]) / np.ptp(_RESOLVED).item(), 0, 1))
+        return jnp.clip((share - _RESOLVED[0]) / np.ptp(_RESOLVED).item(), 0, 1)
 
     def bagged(self, fits: Float[Array, "samples n"], trust: Array) -> Float[Array, " n"]:
         """The mean of the halves' fits, unless that is far from the fit to all the rows.
@@ -75,7 +75,7 @@ class Samples(NamedTuple):
         The mean is smoother, but halves disagree on where a jump is, and would blur it.
         """
         move = fits[:-1].mean(axis=0) - fits[-1]
-        sizes = lax.stop_gradient(jnp.where(self.weights > 0, jnp.abs(move), jnp.inf))
+        sizes = jnp.where(self.weights > 0, jnp.abs(move), jnp.inf)
         limit = _BAGGING_LIMIT * jnp.abs(move[argsort(sizes)[self.count // 2]]) / 0.6745
         return fits[-1] + trust * jnp.clip(move, -limit, limit)
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import divide, from_limits
@@ -76,7 +75,7 @@ class Smooth(NamedTuple):
         self, rivals: Float[Array, "... n"], axis: Axis, samples: Samples
     ) -> Bool[Array, ""]:
         """Whether a projection of a higher order might win, given the errors at order 1."""
-        errors = lax.stop_gradient(self.errors * jnp.sqrt(samples.weights))
+        errors = self.errors * jnp.sqrt(samples.weights)
         patterned = pattern_in(take(errors, axis.order), samples.count) > _LEAST_PATTERN
         promising = self._lead_of(rivals, samples).max() > _PROMISING_LEAD
         return patterned | promising | (self.coarseness > _MOST_COARSENESS)
@@ -89,7 +88,7 @@ class Smooth(NamedTuple):
         def by_power(power: int) -> Array:
             own, other = (
                 jnp.average((jnp.abs(a) + tiny) ** power, -1, samples.weights)
-                for a in lax.stop_gradient((self.errors, errors))
+                for a in (self.errors, errors)
             )
             return 2 / power * samples.count.astype(own.dtype) * jnp.log(own / other)
 
@@ -124,7 +123,7 @@ def smooth_fits(
 @minor_stage
 def _design(column: Column, targets: Array, samples: Samples) -> tuple[Design, Array, Array]:
     points = jax.tree.map(lambda a: a[-1], column.points)
-    x = lax.stop_gradient(jnp.clip(unit_range(points.x, column.x), 0, 1))
+    x = jnp.clip(unit_range(points.x, column.x), 0, 1)
     target = samples.held_out(targets)
     return Design.of(evened(Layout.of(points).knots), x, target, samples.weights), x, target
 
@@ -162,11 +161,11 @@ def _averaged(
 
     of_tilt = jnp.sum(tilted * weights) * design.standard(x) ** 2
     leverage = samples.weights * (1 + of_tilt + freedom)
-    inflation = lax.stop_gradient(1 / (1 - jnp.minimum(leverage, _MOST_LEVERAGE)))
+    inflation = 1 / (1 - jnp.minimum(leverage, _MOST_LEVERAGE))
     errors = inflation[None] * (target[None] - fits)
 
-    shares, Ls = _by_family(orders, design.knots, *lax.stop_gradient((weights, curved, slopes)))
-    span = lax.stop_gradient(column.points.x[-1, -1] - column.points.x[-1, 0])
+    shares, Ls = _by_family(orders, design.knots, weights, curved, slopes)
+    span = column.points.x[-1, -1] - column.points.x[-1, 0]
     totals = shares.sum(axis=2)
     shares = divide(shares, jnp.where(totals > _NEGLIGIBLE, totals, 0)[..., None])
     L = divide(jnp.sum(shares * Ls[None], axis=2), jnp.stack([span**k for k in orders])[:, None])

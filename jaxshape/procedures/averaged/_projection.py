@@ -1,83 +1,45 @@
-"""The default fit: the projection of the values that the averaged search has denoised.
-
-Its derivative is that of the least squares at the chosen L, which is solved only for a derivative.
-Monotone curves lie on the same points, so one can take the other's tangent. Splines differ in their
-knots, so there the tangent goes to the values that are projected.
-"""
-
-import functools
-from typing import Any
+"""The default fit: the projection of the values that the averaged search has denoised."""
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxshape._compile.dispatch import for_accelerator, with_derivative_of
+from jaxshape._compile.dispatch import for_accelerator
 from jaxshape._compile.staging import shares_stages, stage
 from jaxshape._io.status import worst
 from jaxshape.procedures.averaged._refit import denoised, denoised_and_projected
 from jaxshape.procedures.averaged._rounds import refitted
 from jaxshape.procedures.averaged._search import averaged_search
 from jaxshape.procedures.penalised._whole_terms import tunes_itself, whole_fit
-from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes.additive._additive import SumCurve
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.protocols._landscape import Choice
-from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
+from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
 from jaxshape.shapes.protocols._term import smoother_of
 
 
-def _fitted(
-    shape: Shape,
-    terms: Terms,
-    rows: Rows,
-    key: PRNGKeyArray,
-    known: Array | None,
-    *,
-    tangents: bool = False,
+def averaged_fit(
+    shape: Shape, terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None
 ) -> tuple[Solution, Choice]:
+    """For a curve of one column or a sum of those, whose columns are the `terms`.
+
+    `known` has the entries of L that were given, and NaN for the others.
+    """
     search = averaged_search(terms, rows, key, known)
-    if not tangents and shape.univariate and search.table.alone:
+    if shape.univariate and search.table.alone:
         both = for_accelerator(lambda: denoised_and_projected(search, rows.weights))
         if both is not None:
             return both[0], _of_the_column(both[1])
     found = denoised(search)
-    design, choice, y = terms, found.choice, lax.stop_gradient(rows.y) - found.residual
-    if shape.univariate:
-        design, choice = _of_the_column((terms.designs[0], choice))
-    values = y if shape.univariate else _targets(terms, found.terms, found.residual)
-
-    def project(values: Array, y: Array) -> tuple[Solution, Choice]:
-        if shape.univariate and shares_stages():
-            return refitted(shape, design, rows.x, values, rows.weights, *choice[:2])[0], choice  # type: ignore[arg-type]
-        if shape.univariate:
-            return shape.solve(design, values, rows.weights, *choice[:2]), choice
-        solution, L = _project_terms(terms, values, y, rows.weights, choice, known)
-        return solution, choice._replace(L=L)
-
-    if not tangents:
-        return project(values, y)
-    plain = shape.solve(design, rows.y, rows.weights, choice.L, choice.direction).curve
-    if all(fits_as(part, Monotone) for part in terms.groups.shapes):
-        (curve, status), choice = project(values, y)
-        return Solution(_with_tangent(curve, plain), status), choice
-    parts = fitted = shape.evaluate(plain, rows.x)
+    y = rows.y - found.residual
     if not shape.univariate:
-        parts = _targets(terms, plain.components(shape, rows.x), rows.y - fitted)
-    return project(*_with_tangent((values, y), (parts, fitted)))
-
-
-def _with_array_status(*arguments: Any, tangents: bool = False) -> tuple[Solution, Choice]:
-    (curve, status), choice = _fitted(*arguments, tangents=tangents)
-    return Solution(curve, jnp.asarray(status, jnp.int32)), choice
-
-
-# (shape, terms, rows, key, known): for a curve of one column or a sum of those, whose columns are
-# the `terms`. `known` has the entries of L that were given, and NaN for the others.
-averaged_fit = with_derivative_of(
-    functools.partial(_with_array_status, tangents=True), _with_array_status
-)
+        values = _targets(terms, found.terms, found.residual)
+        solution, L = _project_terms(terms, values, y, rows.weights, found.choice, known)
+        return solution, found.choice._replace(L=L)
+    design, choice = _of_the_column((terms.designs[0], found.choice))
+    if shares_stages():
+        return refitted(shape, design, rows.x, y, rows.weights, *choice[:2])[0], choice  # type: ignore[arg-type]
+    return shape.solve(design, y, rows.weights, *choice[:2]), choice
 
 
 def _of_the_column(arrays: PyTree) -> PyTree:
@@ -117,12 +79,3 @@ def _project_terms(
     )
     curve = SumCurve(jnp.average(y, weights=weights), groups.join(means), curves)
     return Solution(curve, worst(*statuses)), groups.join(Ls)
-
-
-@jax.custom_jvp
-def _with_tangent(value: PyTree, other: PyTree) -> PyTree:
-    """`value`, with the derivative of `other`."""
-    return value
-
-
-_with_tangent.defjvp(lambda at, along: (_with_tangent(*at), along[1]))

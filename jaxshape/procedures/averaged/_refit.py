@@ -36,7 +36,7 @@ _FIT_ROUNDS = 30, 1e-3
 
 
 class Denoised(NamedTuple):
-    """What the search finds. None of it is differentiated."""
+    """What the search finds."""
 
     choice: Choice  # with an entry for each column
     residual: Float[Array, " n"]  # y less the denoised values
@@ -65,7 +65,7 @@ def denoised(search: Search) -> Denoised:
 
 
 def denoised_and_projected(search: Search, weights: Array) -> tuple[Solution, Choice]:
-    """Step 4 and the last projection, of one column, on an accelerator. It is not differentiated.
+    """Step 4 and the last projection, of one column, on an accelerator.
 
     The two are turns of one loop. So their solver compiles once, and a batch skips the first if no
     member needs it.

@@ -99,7 +99,7 @@ class Search(NamedTuple):
 
 def averaged_search(terms: Terms, rows: Rows, key: PRNGKeyArray, known: Array | None) -> Search:
     """Steps 1 to 3. At least three of the rows must have weight."""
-    table = table_of(*lax.stop_gradient((terms, rows, known)))
+    table = table_of(terms, rows, known)
     halves = count_halves(table.rows, _ROWS_IN_PAIRS[not table.alone], _MOST_PAIRS)
 
     def add_half(number: Array, tally: _Tally) -> _Tally:

@@ -36,13 +36,14 @@ from jaxshape.results._fit import Fit
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._with_missing import unwrapped
-from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms
+from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms, terms_of
 from jaxshape.shapes.additive._backfit import Stop
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._shape import Shape, Solution, fits_as
 from jaxshape.shapes.protocols._term import smooth, smoother_of
+from jaxshape.shapes.protocols._vector_L import entries_of
 
 # Under squared error, terms are tuned until a round moves the fit by this many rows' noise, or for
 # so many rounds.
@@ -55,6 +56,13 @@ _ROUGH = 1e-3
 class Penalised(Procedure):
     known: Numbers | None = None  # the entries of L that are given, with NaN for the others
     slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
+
+    def has_derivative(self, shape: Shape, columns: int) -> bool:
+        """A factor's penalty comes from a list. A spline's moves with the data."""
+        return all(
+            fits_as(unwrapped(term), Categorical) or entries_of(term, 1)[0].role == "none"
+            for term in terms_of(shape, columns)
+        )
 
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         terms = as_terms(shape, rows.for_shape())

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.derivatives import refusing_derivatives
 from jaxshape._base.floats import divide, exponent_of, times_two_to
 from jaxshape._base.linear_algebra import unbatched_on_cpu
 from jaxshape._base.mapping import over_folds
@@ -91,6 +92,13 @@ class IndexCurve(NamedTuple):
         return self._replace(links=self.links.restrained(leeway))
 
 
+_without_derivative = refusing_derivatives(
+    TypeError,
+    "A MultiIndex fit cannot be differentiated in x, y or weights, as its indices move with them. "
+    "Put jax.lax.stop_gradient around those, or fit Additive at a given L to x @ fit.index.T.",
+)
+
+
 class _LinkByLink(TermByTerm):
     """The search of a sum, on each fold's own indices. `exponent` takes L to those covariates."""
 
@@ -167,7 +175,7 @@ class MultiIndex(VectorL, Adaptive):
 
     @jax.default_matmul_precision("highest")
     def design(self, rows: Rows) -> _Design:
-        x, y, weights = lax.stop_gradient((rows.x, rows.y, rows.weights))
+        x, y, weights = _without_derivative((rows.x, rows.y, rows.weights))
         whitening = Whitening.of(x, weights)
         profile = Profile.of(whitening, x, y, weights)
         directions, _, status = best_descent(profile, self.m, self.starts or 8 * self.m)
@@ -188,7 +196,7 @@ class MultiIndex(VectorL, Adaptive):
     def retrain(self, design: _Design, y: Array, train: Array, used: Array) -> _Design:
         # Descending from the indices of all the rows keeps their order, signs and spread, so that
         # an L and a direction mean the same on a fold as in the refit.
-        profile = Profile.of(design.whitening, design.x, *lax.stop_gradient((y, train)))
+        profile = Profile.of(design.whitening, design.x, y, train)
         directions, _, status = descend(profile, design.directions)
         index = divide(directions @ design.whitening.matrix.T, design.lengths[:, None])
         projection = design.projection._replace(loadings=index)

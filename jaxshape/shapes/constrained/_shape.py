@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxshape._base.derivatives import refusing_derivatives
 from jaxshape._base.sums import total
 from jaxshape._base.units import Unit, Wide
 from jaxshape._compile.staging import only_if
@@ -109,6 +110,7 @@ class Constrained(Penalised, Adaptive):
         return np.array([far if end is None else end for end, far in ends])
 
     def prepare(self, x: Float[Array, " n"], used: Bool[Array, " n"]) -> Design:
+        x = x if self.exact else _without_derivative(x)
         return Design(sort_column(x, used), x, jnp.asarray(self.bounds, x.dtype))
 
     def design(self, rows: Rows) -> Design:
@@ -169,6 +171,13 @@ class Constrained(Penalised, Adaptive):
         solution, values = with_values(smoothing.solve(tuning, best.bandwidth), smoother)
         evidence = best.bandwidth, jnp.asarray(BANDWIDTHS, y.dtype), best.deviances
         return solution, values, likeliest(*evidence, smoother.shares, y - values, best.freedom)
+
+
+_without_derivative = refusing_derivatives(
+    NotImplementedError,
+    "A smooth Constrained fit differentiates in y, weights and a given L, but not in the x that it "
+    "is fitted to. Pass jax.lax.stop_gradient(x).",
+)
 
 
 def _read_bound(name: str, value: Any, far: float) -> float | None:

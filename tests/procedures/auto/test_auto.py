@@ -140,18 +140,6 @@ def test_the_held_out_loss_of_a_smooth_fit_is_near_that_of_leaving_each_row_out(
     assert own < 0.8 * reported
 
 
-@pytest.mark.slow
-def test_a_smooth_fit_has_the_derivative_of_finite_differences(rng):
-    x, change = rng.random(100), rng.normal(size=100)
-    y = np.sin(6 * x) + 0.1 * rng.normal(size=100)
-
-    def value(y):
-        return js.fit(x, y, js.Auto((1,), repeats=1))(0.3)
-
-    expected = (value(y + 1e-6 * change) - value(y - 1e-6 * change)) / 2e-6
-    assert_allclose(jax.grad(value)(y) @ change, expected, rtol=0.02)
-
-
 @pytest.mark.parametrize("noise", [0, 1e-4, 0.1])
 @pytest.mark.slow
 def test_float32_is_as_good_as_float64_at_any_noise(rng, noise):
@@ -193,7 +181,7 @@ def test_the_polynomial_members_are_least_squares_on_each_sample(rng):
     assert set((in_order[:, :-2] + in_order[:, 1:-1] + in_order[:, 2:]).flat) == {1, 2}
 
 
-def test_the_variance_that_a_member_is_charged_for_is_that_of_its_fit(rng):
+def test_the_gap_between_two_halves_gives_the_variance_of_their_mean(rng):
     streams = jnp.arange(4, dtype=jnp.uint32)
     samples = draw_samples(jnp.ones(50), jax.random.key(0), streams, js.Squared(), None)
     train, ys = np.asarray(samples.train), rng.normal(size=(4000, 50))
