@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import divide, held_within
-from jaxshape._base.scans import maxima
 from jaxshape._base.sums import total
 from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._penalised import Penalised, no_choice
@@ -48,7 +47,7 @@ class Linear(Penalised):
         return curve.start + curve.slope * (held_within(x, *curve.points) - curve.points[0])
 
     def smoother(self, design: Array, x: Array, weights: Array, most: int | None) -> _Column:
-        minus_low, high = maxima(*(jnp.where(weights > 0, a, -jnp.inf) for a in (-x, x)))
+        minus_low, high = jnp.where(weights[None] > 0, jnp.stack([-x, x]), -jnp.inf).max(axis=1)
         return _Column(x, weights / total(weights), jnp.stack([-minus_low, high]))
 
     def smooth(

@@ -56,6 +56,17 @@ def test_what_would_count_as_a_constant_is_refused(rng, predict, message):
         jax.eval_shape(jax.grad(lambda a: predict(a, x).sum()), 1.0)
 
 
+def test_a_lines_edge_values_move_with_the_x_that_it_is_fitted_to(rng):
+    (x, y), step = noisy_zigzag(rng, 50), rng.normal(size=50)
+
+    @jax.jit
+    def values(x):
+        return jax.jvp(lambda x: js.fit(x, y, js.Linear())([-1, 0.5, 2]), (x,), (step,))
+
+    ahead, behind = (values(x + h * step)[0] for h in (1e-6, -1e-6))
+    assert_allclose(values(x)[1], (ahead - behind) / 2e-6, atol=1e-7)
+
+
 @pytest.mark.slow
 def test_a_fit_that_is_refused_one_still_has_a_derivative_in_its_new_points(rng):
     x, y = noisy_zigzag(rng, 50)
