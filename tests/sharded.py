@@ -19,9 +19,6 @@ from tests.entry_points import CALLS, arguments
 BATCH = 12
 COLLECTIVES = "all-gather|all-reduce|all-to-all|collective-permute"
 UP = js.Monotone("increasing")
-# The promises compare both kernels on these fits. Under a mesh the accelerator's are only called
-# from inside one `shard_map`, which the other calls and `fits` check.
-AMONG_THE_PROMISES = {"default", "convex", "additive", "index", "blocks", "planes"}
 
 
 def set_up():
@@ -152,8 +149,6 @@ def call(name):
     expected = jax.device_get(run(data))
     moved = jax.tree.map(lambda a: a[order], (data, expected))
     assert_sharded(run(moved[0]), moved[1], sharding)
-    if name in AMONG_THE_PROMISES:
-        return
     mesh = mesh_of("automatic")
     with jax.set_mesh(mesh), parallel_kernels(True):
         check(function, data, expected, NamedSharding(mesh, P("a")))

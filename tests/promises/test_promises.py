@@ -6,6 +6,7 @@ one class, which keeps them in one process.
 
 import dataclasses
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -91,10 +92,25 @@ class UnderEveryLoss(Promises):
         self.assert_same(fit, self.case.fit(x, y, weights, key=3))
 
     @pytest.mark.slow
-    def test_accelerator_kernels_give_the_same_fit(self):
+    def test_simulate_with_the_accelerator_kernels_gives_the_same_fit(self):
+        """Two promises, which would each compile the whole fit, share one program."""
+        case, (x, y, weights) = self.case, self.case.draw(6)
+
+        def estimator(x, y, key):
+            assert parallel_kernels.value
+            return case.fit(x, y, weights)
+
+        scenario = js.Scenario(
+            lambda x: jnp.zeros(len(x)), case.columns, lambda _, s: jnp.resize(x, s), lambda *_: y
+        )
+        options = {"statistics": {"at": lambda fit, *_: fit(case.points)}, "progress": False}
         with parallel_kernels(True):
-            fit = self.case.fit(*self.case.draw(6))
-        self.assert_same(fit, self.case.fit(*self.case.draw(6)))
+            study = js.simulate(scenario, {"a": estimator}, [len(x)], 1, test_points=9, **options)
+        expected = case.fit(x, y, weights)
+        assert expected.converged
+        assert study.status["a"].item() == js.Status.OK
+        found = study.statistics["a"]["at"][0, 0]
+        assert_allclose(found, expected(case.points), rtol=0, atol=case.tolerance)
 
     def test_saves_and_loads_whole(self, tmp_path):
         fit = self.case.fit(*self.case.draw(0))
@@ -205,8 +221,10 @@ class UnderSquaredError(Promises):
         data = (np.stack([a, a]) for a in self.case.draw(0))
         compiled.assert_lowers_for_accelerators(jax.vmap(predictions), *data)
 
-    @pytest.mark.filterwarnings("ignore:.*not among the fitted levels")
     def test_constant_y_constant_x_and_one_row(self):
+        if self.case.design is not None:
+            # A factor that was fitted at one level has not seen the others. Pytest undoes this.
+            warnings.filterwarnings("ignore", ".*not among the fitted levels")
         x, y, weights = self.case.draw(9)
         flat = self.case.fit(x, np.full(self.case.rows, 2.5), weights)
         assert_allclose(flat(self.case.points), 2.5, atol=self.case.tolerance)
@@ -329,7 +347,7 @@ class OfACurve(Promises):
         x, y, weights = self.case.draw(0)
         fit = self.case.fit(x, y, weights)
         edges = fit([x.min(), x.min(), x.max(), x.max()])
-        assert_allclose(fit([-np.inf, -3, 1.5, 1e300]), edges, atol=1e-12)
+        assert_allclose(fit([-np.inf, -3, 1.5, 1e300], extrapolate="edge"), edges, atol=1e-12)
 
     @pytest.mark.slow
     def test_accelerator_kernels_give_the_same_gradient(self):

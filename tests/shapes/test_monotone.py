@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 
 import jaxshape as js
+from jaxshape._compile.compiler_options import SHORT
 from jaxshape._solvers.isotonic import path as isotonic_path
 from tests import compiled
 from tests.marks import parallel_is_slow
@@ -57,6 +58,13 @@ def test_a_known_L_agrees_with_scipy(kernel, rng, interpolation):
         Ls, points = [-2, 0, 3, 50], np.r_[t, x]
         expected = [monotone_fit(x, y, weights, interpolation)(L, points, -1) for L in Ls]
         assert_allclose(js.fit_path(x, y, Ls, shape, weights=weights)(points), expected, atol=1e-11)
+
+
+@pytest.mark.slow
+def test_on_many_rows_a_known_L_agrees_with_scipy_too(rng):
+    for x, y, weights in varied_samples(rng, SHORT + 27):
+        fit = js.fit(x, y, js.Monotone("decreasing"), weights=weights, L=3)
+        assert_allclose(fit(x), monotone_fit(x, y, weights)(3, x, -1), atol=1e-11)
 
 
 @pytest.mark.slow
@@ -159,15 +167,15 @@ def test_candidates_in_any_order(kernel, rng, count, interpolation):
 
 
 @INTERPOLATIONS
-@pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("long", [False, True])
 @pytest.mark.slow
-def test_under_jit_the_path_may_begin_at_the_largest_candidate(
+def test_on_many_rows_the_path_may_begin_at_the_largest_candidate(
     monkeypatch, rng, interpolation, long
 ):
     if long:
         monkeypatch.setattr(isotonic_path, "_LONG", 0)
         monkeypatch.setattr(isotonic_path, "_FLOOR", 0.1)
-    shape, n = js.Monotone("decreasing", interpolation), 151 + long
+    shape, n = js.Monotone("decreasing", interpolation), SHORT + 27 + long
 
     @jax.jit
     def fit_rows(x, y, weights, train, Ls):
@@ -205,10 +213,10 @@ def test_cpu_loops_stay_native_at_scale(select):
 
 @pytest.mark.parametrize("noise", [0.3, 1e-6])
 @pytest.mark.slow
-def test_under_jit_the_reported_loss_is_that_of_the_held_out_rows(rng, noise):
+def test_on_many_rows_the_reported_loss_is_that_of_the_held_out_rows(rng, noise):
     # The path itself gives that loss, unless the noise is so faint that its digits would cancel.
-    x, train = rng.random(300), rng.random(300) < 0.5
-    y = np.abs(3 * x - 1) + noise * rng.normal(size=300)
-    fit = jax.jit(lambda y: js.fit(x, y, js.Monotone("increasing"), split=train, refit=False))(y)
+    x, train = rng.random(2 * SHORT), rng.random(2 * SHORT) < 0.5
+    y = np.abs(3 * x - 1) + noise * rng.normal(size=len(x))
+    fit = js.fit(x, y, js.Monotone("increasing"), split=train, refit=False)
     expected = np.mean((y - fit(x))[~train] ** 2)
     assert_allclose(fit.selection.loss, expected, rtol=1e-10)
