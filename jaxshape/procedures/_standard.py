@@ -101,11 +101,11 @@ class Standard(NamedTuple):
         """Whether they are too few to choose L from."""
         return self.count < Holdout().least_rows
 
-    def by_rank(self) -> Self:
+    def by_rank(self) -> "Standard":
         """The same rows, sorted. Those of a lone column are then in the order of an `Axis`."""
         return _moved(self, by_rank(self.x, self.y, self.weights))
 
-    def at_random(self, key: PRNGKeyArray) -> Self:
+    def at_random(self, key: PRNGKeyArray) -> "Standard":
         """The same rows, in a random order that does not depend on the one that they had."""
         return _moved(self, at_random(key, self.x, self.y, self.weights))
 

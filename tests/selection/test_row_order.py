@@ -11,6 +11,7 @@ import jaxshape as js
 from tests.reference import noisy_zigzag
 
 POINTS = np.linspace(0, 1, 9)
+AUTO = js.Auto(orders=(1,), repeats=2)
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,12 @@ POINTS = np.linspace(0, 1, 9)
         lambda x, y, w: js.fit(x, y, weights=w, split=js.CrossFit(3)).selection.loss,
         lambda x, y, w: js.fit(x, y, weights=w, select=js.MedianOfMeans()).selection.scores,
         lambda x, y, w: js.fit_density(x, weights=w).pdf(POINTS),
+        pytest.param(
+            lambda x, y, w: js.fit(x + y / 7, y, AUTO, weights=w, loss=js.Huber())(POINTS),
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["holdout", "cross fit", "blocks", "density"],
+    ids=["holdout", "cross fit", "blocks", "density", "auto under a loss"],
 )
 def test_the_same_rows_in_another_order_give_the_same_result(rng, estimate):
     (x, y), weights = noisy_zigzag(rng, 60), rng.integers(0, 4, 60)
@@ -49,7 +54,7 @@ def test_auto_does_not_hold_out_the_twins_of_the_rows_that_it_fits(rng):
     """Halves that took turns along the ranks of y would agree on each x's mean, and so keep it."""
     x, errors = np.repeat(np.arange(12.0), 10), []
     for y in rng.normal(size=(20, 120)):
-        errors.append(np.var(js.fit(x, y, js.Auto(orders=(1,), repeats=2))(x)))
+        errors.append(np.var(js.fit(x, y, AUTO)(x)))
     assert np.mean(errors) < 0.5 * np.var(rng.normal(size=(9999, 10)).mean(axis=1))
 
 

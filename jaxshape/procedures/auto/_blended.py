@@ -31,6 +31,9 @@ from jaxshape.shapes.protocols._shape import Shape
 class Blended(Procedure):
     scored: Procedure  # it fits an `Auto` that has order 1
 
+    def arranged(self, rows: Standard) -> Standard:
+        return self.scored.arranged(rows)
+
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         as_sum = rows.for_another(Additive())
         return _mixed(rows, self.scored.fit(rows, shape), Penalised().fit(as_sum, Additive()))
