@@ -89,7 +89,7 @@ def test_a_second_run_resumes(folder, monkeypatch):
     first, spans, call = reproduce(folder, "bound"), [], Runner.__call__
     monkeypatch.setattr(Runner, "__call__", lambda self, *a: spans.append(a) or call(self, *a))
     pd.testing.assert_frame_equal(reproduce(folder, "bound"), first)
-    assert set(spans) == {(0, 1)}
+    assert spans == []
     assert not np.isin(reproduce(folder, "bound", seed=1).risk_mean, first.risk_mean).any()
 
 
