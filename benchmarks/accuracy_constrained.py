@@ -68,7 +68,7 @@ DEVELOPMENT = {
 
 
 def smooth(x, y, words):
-    return js.fit(x, y, js.Constrained(*words))(POINTS)
+    return js.fit(x, y, js.Constrained(*words))(POINTS, extrapolate="edge")
 
 
 def exact(x, y, words):

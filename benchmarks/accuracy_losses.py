@@ -64,7 +64,10 @@ def main(words):
             xs = rng.random((draws, SIZE))
             ys, truth = [draw(curve(x), x, rng)[0] for x in xs], draw(curve(POINTS), POINTS, rng)[1]
             found = [by_r(kind, xs, ys)] + [
-                [js.fit(x, y, shape, loss=loss)(POINTS) for x, y in zip(xs, ys, strict=True)]
+                [
+                    js.fit(x, y, shape, loss=loss)(POINTS, extrapolate="edge")
+                    for x, y in zip(xs, ys, strict=True)
+                ]
                 for shape in (js.Auto(), None)
             ]
             theirs, *ours = np.mean((np.array(found) - truth) ** 2, axis=(1, 2))

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxshape as js
-from benchmarks.real_tables import DEVELOPMENT, HELD_APART
+from benchmarks.real_tables import DEVELOPMENT, FRESH, HELD_APART
 
 FOLDS = 5
 
@@ -101,11 +101,11 @@ def report(title, tables, shape, extrapolate):
 
 
 def main():
-    halves = {"development": DEVELOPMENT, "held-apart": HELD_APART}
+    halves = {"development": DEVELOPMENT, "held-apart": HELD_APART, "fresh": FRESH}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.accuracy_tables", description=__doc__
     )
-    parser.add_argument("--half", choices=list(halves), help="the default is both")
+    parser.add_argument("--half", choices=list(halves), help="the default is all three")
     parser.add_argument("--auto", action="store_true", help="fit js.Auto() in place of the default")
     parser.add_argument("--extrapolate", help="as in js.predict")
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Curves of one column from R's mgcv and quantreg, held flat beyond the data as ours are."""
+"""Curves of one column from R's mgcv and quantreg, held flat beyond the data, as by "edge"."""
 
 import subprocess
 import tempfile
