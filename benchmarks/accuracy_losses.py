@@ -1,4 +1,4 @@
-"""`Auto` under each loss, beside R: `python -m benchmarks.accuracy_losses [development] [WORD]`.
+"""Each loss, beside R: `python -m benchmarks.accuracy_losses [development] [ROWS] [WORD]`.
 
 It needs `Rscript` with mgcv and quantreg (Debian's `r-cran-mgcv` and `r-cran-quantreg`). The
 constants of local scoring were set on the development curves, and not on those that are reported.
@@ -56,12 +56,13 @@ CASES = {
 def main(words):
     jax.config.update("jax_enable_x64", True)
     curves, draws = (DEVELOPMENT, 6) if "development" in words else (REPORTED, 12)
-    words = [word for word in words if word != "development"]
+    size = next((int(word) for word in words if word.isdigit()), SIZE)
+    words = [word for word in words if word != "development" and not word.isdigit()]
     print("| data | curve | peer's error | `Auto` over that | the default over that |")
     for name, (loss, kind, draw) in CASES.items():
         for title, curve in curves.items() if not words or any(w in name for w in words) else ():
             rng = np.random.default_rng(0)
-            xs = rng.random((draws, SIZE))
+            xs = rng.random((draws, size))
             ys, truth = [draw(curve(x), x, rng)[0] for x in xs], draw(curve(POINTS), POINTS, rng)[1]
             found = [by_r(kind, xs, ys)] + [
                 [

@@ -98,7 +98,7 @@ def with_objective(fit: Fit, rows: Standard, is_finite: Array) -> Fit:
     """The fit, with the loss of these rows. Unless it is a finite optimum, it has their limits."""
     objective = rows.loss
     assert isinstance(objective, Objective)
-    limits = jnp.where(is_finite, np.array([-np.inf, np.inf], rows.y.dtype), objective.limits)
-    limits = rows.y_unit.restore(limits) if objective.is_limited else None
+    ends = jnp.where(is_finite, np.array([-np.inf, np.inf], rows.y.dtype), objective.limits)
+    limits = rows.y_unit.restore(ends) if objective.is_limited else None
     loss = reported(objective.loss, rows.y_unit.exponent)
     return dataclasses.replace(fit, loss=loss, _limits=limits)

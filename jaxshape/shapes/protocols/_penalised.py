@@ -19,8 +19,9 @@ class Penalised(Term, AlongL):
     """A term whose L has no units and is not negative. At zero the fit is plain least squares.
 
     With no `L`, `split` or `select`, `fit` asks the shape for its own choice, by `tuned`. The term
-    sees x and y within about [-1, 1], and fits its own constant, even in a sum. Its L is never
-    rescaled, and should not depend on the scale of the weights.
+    sees x within [-1, 1], and y too unless it is a likelihood's working response. It fits its own
+    constant, even in a sum. Its L is never rescaled, and should not depend on the scale of the
+    weights.
 
     Attributes:
         role_of_L: `"penalty"`, or `"none"` if L has no effect on this shape.
