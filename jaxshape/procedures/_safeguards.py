@@ -43,6 +43,7 @@ from jaxshape.shapes.protocols._landscape import (
 )
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution, fits_as
 from jaxshape.shapes.protocols._vector_L import L_shape, entries_of, fit_known
+from jaxshape.shapes.under_loss._curve import Optimum
 
 # How far a fit may go beyond the data, as a share of the range of y. A caller who states a split
 # or asks for the paper's estimator gets the fit as it is unless that is far off.
@@ -218,6 +219,7 @@ def calm_L(
 
     def attempt(state: _Retreat) -> _Retreat:
         curve = restrain(lax.stop_gradient(solve(state.trying).curve), rows, leeway)
+        curve = curve.curve if isinstance(curve, Optimum) else curve
         # The loop seldom runs, so XLA must not hoist the search for the points out of it.
         values = shape.evaluate(*lax.optimization_barrier((curve, points)))
         excess = jnp.maximum(values - high, -values - minus_low).max()
