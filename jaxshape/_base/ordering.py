@@ -119,7 +119,9 @@ def _finish_by_insertion(
         step = 1 if steps is None else jnp.where(row == state.row, at(steps, row), 1)
         return _Insertion(state.row + step, budget)
 
-    start = _Insertion(jnp.int32(1), jnp.int32(min(4 * n, 2**30)))
+    # A swap of tied rows costs several times as much, so another sort repays itself sooner.
+    swaps = min(4 * n, 2**30) if for_ties is None else n // 2 + 1
+    start = _Insertion(jnp.int32(1), jnp.int32(swaps))
     end = memory.while_loop(lambda state: (state.row < n) & (state.budget > 0), insert, start)
     return rows.arrays[1], end.row >= n
 
