@@ -20,7 +20,7 @@ from jaxshape._base.sums import total
 from jaxshape._compile.staging import stage
 from jaxshape._io.status import Status, failed, flag, worst
 from jaxshape._solvers.marginal_likelihood import Noise
-from jaxshape.losses._loss import LinearTails, rescaled, weighted_losses
+from jaxshape.losses._loss import Likelihood, LinearTails, rescaled, weighted_losses
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._order_statistics import typical_size
 from jaxshape.losses._quantile import Quantile
@@ -77,6 +77,7 @@ class Round(NamedTuple):
     predictor: Float[Array, " n"]  # near which it stands in for the loss
     scale: Float[Array, " n"]  # from `noise_scale`
     move: Float[Array, ""]  # that of the last round
+    step: Float[Array, ""]  # its root mean square; under a likelihood, not over the noise's
     drift: Float[Array, ""]  # the most by which the last round moved any row
     number: Int[Array, ""]
     searches_left: Int[Array, ""]
@@ -149,6 +150,7 @@ def _first_round(rows: Standard, rounds: Rounds) -> Round:
         predictor=guess,
         scale=scale,
         move=zero + 1,
+        step=zero + 1,
         drift=zero + 1,
         number=jnp.int32(1),
         searches_left=jnp.int32(_MOST_SEARCHES * rounds.searches),
@@ -161,8 +163,8 @@ def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> R
     objective, mass, fitted = _objective(rows), total(last.weights), found.predictor
     error = total(last.weights * (last.responses - fitted) ** 2)
     variance = jnp.maximum(error, rows.count * last.noise.least) / mass
-    move = total(last.weights * (fitted - last.predictor) ** 2) / mass
-    move /= variance + (_LEAST_NOISE * objective.spread) ** 2
+    change = total(last.weights * (fitted - last.predictor) ** 2) / mass
+    move = change / (variance + (_LEAST_NOISE * objective.spread) ** 2)
 
     # Newton's method squares a small move. With linear tails, a round only shrinks it.
     is_smoothed = isinstance(objective.loss, LinearTails)
@@ -174,7 +176,9 @@ def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> R
     left = jnp.where(is_first | (move > enough), last.searches_left - 1, 0)
     left = jnp.where(last.is_search, left, last.searches_left)
     converged = enough if is_smoothed and rounds.searches else _CONVERGED
-    unconverged = rounds.at_fixed_L & (is_first | (move > converged))
+    # Log odds and log rates have no units. Their change does not depend on how rows are grouped.
+    size = change if isinstance(objective.loss, Likelihood) else move
+    unconverged = rounds.at_fixed_L & (is_first | (size > converged))
 
     predictor = last.predictor + _length(rows, last, fitted) * (fitted - last.predictor)
     # A scale that followed every fit's residuals would give up on a region that one fit had missed.
@@ -187,6 +191,7 @@ def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> R
         predictor=predictor,
         scale=scale,
         move=move,
+        step=jnp.sqrt(size),
         drift=largest_size(jnp.where(rows.used, fitted - last.predictor, 0)),
         number=last.number + 1,
         searches_left=left,

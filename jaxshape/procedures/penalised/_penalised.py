@@ -155,9 +155,7 @@ def _under_loss(
         posed = pose(this)
         state = _once_if(this.is_search, functools.partial(tuned, posed), state.centred_for(posed))
         # A Newton step need be no more accurate than a hundredth of the last one's size.
-        stop = exact._replace(
-            tolerance=jnp.clip(jnp.sqrt(this.move) / 100, exact.tolerance, _ROUGH)
-        )
+        stop = exact._replace(tolerance=jnp.clip(this.step / 100, exact.tolerance, _ROUGH))
         if len(state.freedom) > 1:
             state = solved(posed, state, stop)
         else:

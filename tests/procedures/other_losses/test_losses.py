@@ -73,7 +73,7 @@ def test_poor_candidates_of_a_sum_and_of_auto_cost_what_the_pinball_loss_says(rn
     y = x[:, 0] + 0.02 * rng.normal(size=1000)
     constant = js.fit(x[:, 0], y, js.Auto((1,), repeats=1), loss=loss).selection.scores[0]
     assert_allclose(constant, 1 / 8, rtol=0.05)
-    fit = js.fit(x, y, loss=loss, L={1: 0})  # With part of L given, rows are held out.
+    fit = js.fit(x, y, loss=loss, L=[None, 0])  # With part of L given, rows are held out.
     steepest, score = fit.selection.candidates[0, 0], fit.selection.scores[0, 0]
     assert_allclose(score, abs(steepest + fit.direction[0]) / 8, rtol=0.1)
 
