@@ -2,6 +2,8 @@
 
 Each row is a warm eager call in float32, at its usual size and at ten times that. x is uniform, and
 y is sin(5 x) plus noise of 0.3. Words choose the rows whose names hold them all.
+
+Most of a run is compilation, which JAX_COMPILATION_CACHE_DIR spares a second run.
 """
 
 import argparse
