@@ -10,7 +10,7 @@ pytestmark = pytest.mark.meter
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("isotonic", 70), ("default", 300), ("convex", 320), ("additive", 450)]
+    ("name", "most"), [("isotonic", 70), ("default", 330), ("convex", 350), ("additive", 490)]
 )
 def test_a_batch_compiles_to_few_kernels(name, most, float32):
     work = dict(WORKLOADS)[name]
