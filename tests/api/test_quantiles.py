@@ -18,8 +18,9 @@ def fanning(rng, *size):
 
 def test_curves_are_the_sorted_fits_of_each_level(rng, tmp_path):
     x, y = fanning(rng, 100)
-    fits = js.fit_quantiles(x, y, LEVELS)
-    singles = [js.fit(x, y, loss=js.Quantile(level)) for level in sorted(LEVELS)]
+    split = js.Holdout()  # Projections are rough enough to cross.
+    fits = js.fit_quantiles(x, y, LEVELS, split=split)
+    singles = [js.fit(x, y, loss=js.Quantile(level), split=split) for level in sorted(LEVELS)]
     for way in "edge", "linear":
         alone = np.array([fit(POINTS, extrapolate=way) for fit in singles])
         assert (np.diff(alone, axis=0) < 0).any()

@@ -207,7 +207,7 @@ def test_components_are_centred_and_add_up():
     points = 3 * x.reshape(4, 25, 3) - 1
     assert_allclose(fit.intercept + fit.components(points).sum(axis=-1), fit(points))
     edges = fit.components([x.min(axis=0), x.max(axis=0)])
-    assert_allclose(fit.components([[-np.inf] * 3, [9] * 3]), edges)
+    assert_allclose(fit.components([[-np.inf] * 3, [9] * 3], extrapolate="edge"), edges)
 
 
 @pytest.mark.slow

@@ -162,6 +162,10 @@ def test_data_in_the_cone_come_back_unchanged(precision, rng, k):
         for y in np.ones_like(x), flat, np.maximum(x - 0.3, 0) ** (k - 1), np.exp(2 * x) / 8:
             assert_close(solve(x, y, k)[0], y)
         assert_close(solve(x, -(x**k), k, L=math.factorial(k))[0], -(x**k))
+        if (precision, k) == (np.float32, 3):
+            # That search is in float64, and would find the true knots of a rounded parabola.
+            x = np.unique(np.round(x * 2**11)) / 2**11
+            flat = (x - 0.25) ** 2
         assert len(starts(solve(x, flat, k)[1])) == 1
 
 
