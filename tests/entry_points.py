@@ -32,7 +32,9 @@ def indexed(x, y, w, key):
 
 
 def planes(x, y, w, key):
-    fit = js.fit(x, y, js.MultiConvex(), weights=w, key=key)
+    # An iterative solver's last digits depend on its problem, so the rows are dealt as they come.
+    train = js.Holdout().divide(key, w > 0).train[0]
+    fit = js.fit(x, y, js.MultiConvex(), weights=w, split=train)
     return *read(fit, x), fit.gap
 
 
