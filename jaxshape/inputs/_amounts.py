@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from jaxshape._compile.padding import pad_rows, padded_size
+from jaxshape._compile.padding import padded_size
+from jaxshape._compile.sharding import shardable
 from jaxshape._compile.tracing import Numbers, is_traced, working_dtype
 from jaxshape._io.reading import read_numbers
 from jaxshape.inputs._data import Data
@@ -18,7 +19,7 @@ _MIXER = np.uint32(0x9E3779B1)
 
 
 class Amounts(NamedTuple):
-    """As they were given, with zeros after them if the call was padded."""
+    """As they were given, with zeros after them."""
 
     weights: Float[Array, "*batch n"] | None
     exposure: Float[Array, "*batch n"] | None  # or one number for every row, old or new
@@ -30,16 +31,29 @@ class Amounts(NamedTuple):
             return None
         exposure = None if data.exposure is None else read_numbers("exposure", data.exposure)
 
-        def kept(values: Any) -> Array:
-            if is_traced(values):
-                return jnp.broadcast_to(lax.stop_gradient(values), batch + values.shape)
-            values = np.asarray(values)
-            values = pad_rows(values, padded_size(len(values))) if values.ndim else values
-            return jax.device_put(np.broadcast_to(values, batch + values.shape))
-
         with np.errstate(over="ignore"):
             amounts = jax.tree.map(lambda a: a.astype(working_dtype()), (data.weights, exposure))
-        return cls(*jax.tree.map(kept, (*amounts, checksum(data.x, data.y))))
+        rows = *amounts, data.x, data.y
+        if is_traced(rows):
+            found = _kept_under_trace(*lax.stop_gradient(rows))
+            return cls(*jax.tree.map(lambda a: lax.broadcast(a, batch), found))
+        found = _kept(*jax.tree.map(np.asarray, rows))
+        return cls(
+            *jax.device_put(jax.tree.map(lambda a: np.broadcast_to(a, batch + a.shape), found))
+        )
+
+
+def _kept(weights: Any, exposure: Any, x: Numbers, y: Numbers) -> tuple[Any, Any, Numbers]:
+    """Eager and traced fits are padded alike, so that they are of one type."""
+    arrays: Any = jnp if is_traced(x) else np
+
+    def padded(values: Numbers) -> Numbers:
+        return arrays.pad(values, (0, padded_size(len(y)) - len(y))) if values.ndim else values
+
+    return *jax.tree.map(padded, (weights, exposure)), checksum(x, y)
+
+
+_kept_under_trace = jax.jit(shardable(_kept))
 
 
 def checksum(x: Numbers, y: Numbers) -> Numbers:

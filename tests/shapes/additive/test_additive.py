@@ -164,6 +164,7 @@ def test_a_users_shape_is_a_component_in_the_users_units(rng):
 @pytest.mark.slow
 def test_one_column_with_cross_fitting_has_the_least_pooled_loss():
     x, y, weights = draw(0)
+    x, y, weights = (a[np.argsort(x[:, 0])] for a in (x, y, weights))  # Rows are dealt by rank.
     split = js.CrossFit(3)
     fit = js.fit(x[:, :1], y, INCREASING, weights=weights, split=split)
     trains = np.asarray(split.divide(jax.random.key(0), jnp.ones(ROWS, bool)).train)
