@@ -187,7 +187,7 @@ class CoordinateMonotone(AlongL, VectorL, SizeLimited):
 
     def fit_known(self, design: Lattice, rows: Rows, Ls: Array) -> tuple[Solution, Array]:
         def fitted(curve: Surface) -> Array:
-            return take(curve.values.ravel(), design.cells)
+            return self.evaluate(curve, rows.x)
 
         # The solver's tolerance may not decide a direction.
         constant = weighted_losses(

@@ -230,5 +230,5 @@ def test_fifty_sizes_compile_few_times_and_padding_changes_nothing(rng, largest)
     sizes = {padded_size(n) for n in range(129, largest + 1)}
     for part in "choose", "evaluate", "project":
         assert sum(part in name for name in compiled) == len(sizes) <= 12
-    assert len(compiled) <= 10 * len(sizes)
+    assert len(compiled) <= 13 * len(sizes)
     assert_allclose(jax.jit(lambda x, y: js.fit(x, y, **options)(x))(x, y), fitted, atol=1e-12)

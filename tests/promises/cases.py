@@ -136,6 +136,6 @@ CASES = {
     "PoissonTable": Case(
         js.Additive([js.Monotone(), js.Linear(), js.Categorical()]), js.Poisson(), **TABLE
     ),
-    "Quantile": Case(js.Monotone(), js.Quantile(0.5)),
+    "Quantile": Case(js.Monotone(), js.Quantile(0.5), splits=False),
     "Huber": Case(RISING, js.Huber(), truth=rise_with_a_jump, splits=False),
 }

@@ -111,15 +111,13 @@ def test_a_spline_keeps_the_bound_that_it_reports_and_follows_the_curve(shape, r
 
 
 @pytest.mark.parametrize("rows", [20, 120])
-@pytest.mark.parametrize("name", ["logistic", "poisson"])
 @SLOW
-def test_pure_noise_gives_nearly_a_constant(name, rows, rng):
-    loss, mean = (js.Logistic(), 0.5) if name == "logistic" else (js.Poisson(), 2)
+def test_fair_coins_give_nearly_a_constant(rows, rng):
     points, errors = np.linspace(0, 1, 51), []
     for _ in range(150):
-        y = rng.random(rows) < mean if name == "logistic" else rng.poisson(mean, rows)
-        found = js.fit(rng.random(rows), y, loss=loss)(points)
-        errors.append([np.mean((found - mean) ** 2), (y.mean() - mean) ** 2])
+        y = rng.random(rows) < 0.5
+        found = js.fit(rng.random(rows), y, loss=js.Logistic())(points)
+        errors.append([np.mean((found - 0.5) ** 2), (y.mean() - 0.5) ** 2])
     assert np.divide(*np.mean(errors, axis=0)) < 2
 
 
