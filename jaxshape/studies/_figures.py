@@ -154,7 +154,7 @@ def fits(results: Sequence[Result]) -> Any:
         if isinstance(scenario, DensityScenario):
             ax.hist(data[0], 40, density=True, color=canvas.GREY, alpha=0.35)
         else:
-            canvas.scatter(ax, *data)
+            canvas.scatter(ax, data[0], data[1], None)
         ax.plot(grid, scenario.truth(grid), "k--", lw=0.8, label="truth")  # type: ignore[arg-type]
         for result, colour in zip(group, _COLOURS, strict=False):
             curve = result.case.estimator(*data)
