@@ -50,7 +50,7 @@ def _kept(weights: Any, exposure: Any, x: Numbers, y: Numbers) -> tuple[Any, Any
     def padded(values: Numbers) -> Numbers:
         return arrays.pad(values, (0, padded_size(len(y)) - len(y))) if values.ndim else values
 
-    return *jax.tree.map(padded, (weights, exposure)), checksum(x, y)
+    return jax.tree.map(padded, weights), jax.tree.map(padded, exposure), checksum(x, y)
 
 
 _kept_under_trace = jax.jit(shardable(_kept))
