@@ -74,8 +74,14 @@ def test_an_additive_fit_waits_some_hundreds_of_times(rng):
 
 @pytest.mark.slow
 def test_a_quantile_waits_only_between_the_rounds_of_its_search(rng):
-    fit = functools.partial(js.fit, loss=js.Quantile(0.9))
+    fit = functools.partial(js.fit, loss=js.Quantile(0.9), split=js.CrossFit(4))
     assert round_trips(jax.vmap(fit), *easy_and_hard(rng, 200)) <= 150
+
+
+@pytest.mark.slow
+def test_a_penalised_quantile_waits_some_hundreds_of_times(rng):
+    fit = functools.partial(js.fit, loss=js.Quantile(0.9))
+    assert round_trips(jax.vmap(fit), *easy_and_hard(rng, 200)) <= 1000
 
 
 @pytest.mark.slow
