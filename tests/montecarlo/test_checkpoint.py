@@ -67,8 +67,12 @@ def test_a_checkpoint_of_a_default_that_has_changed_is_refused_and_can_be_read(t
     with pytest.raises(ValueError, match=r"'ours' now gives another.*js\.load\(.*new folder"):
         run(scenario, {"ours": js.fit}, [50], 6, checkpoint=folder, **options)
     assert contents(folder) == before
-    # The default was then one half split.
-    old = run(scenario, {"ours": functools.partial(js.fit, split=js.Holdout())}, [50], 4, **options)
+
+    def as_it_was(x, y, key):
+        """One half split, of the rows in the order that they came in."""
+        return js.fit(x, y, split=js.Holdout().divide(key, np.ones(len(y), bool)).train[0])
+
+    old = run(scenario, {"ours": as_it_was}, [50], 4, **options)
     assert_allclose(js.load(folder).mse["ours"], old.mse["ours"], rtol=1e-9)
 
 
