@@ -54,7 +54,7 @@ def counts(y):
     return np.random.default_rng(1).poisson(np.exp(y))
 
 
-ROWS = [
+WORKS = [
     Row("default", 30_000, fitting()),
     Row("default, x and a factor of ten rows a level", 10_000, with_factor),
     Row("default, columns of 1,000 rows", 20, lambda d: fitting(columns=d)(1000), limit=25),
@@ -98,7 +98,7 @@ def main():
     clock = time.process_time if arguments.processor else time.perf_counter
     print("| fit | size | seconds | at ten times the size | ratio | limit |")
     print("| --- " * 6 + "|")
-    for row in ROWS:
+    for row in WORKS:
         if all(word.lower() in row.name.lower() for word in arguments.words):
             usual, large = (seconds(row.call(size), clock) for size in (row.size, 10 * row.size))
             limit = f"{row.limit}{', exceeded' * (large > row.limit * usual)}"
