@@ -31,10 +31,8 @@ def indexed(x, y, w, key):
     return *read(fit, x), fit.index, fit.components(x)
 
 
-def planes(x, y, w, key):
-    # An iterative solver's last digits depend on its problem, so the rows are dealt as they come.
-    train = js.Holdout().divide(key, w > 0).train[0]
-    fit = js.fit(x, y, js.MultiConvex(), weights=w, split=train)
+def planes(x, y, w, key, split=None):
+    fit = js.fit(x, y, js.MultiConvex(), weights=w, key=key, split=split)
     return *read(fit, x), fit.gap
 
 

@@ -102,6 +102,9 @@ def test_digits_are_dropped_on_a_tpu_as_elsewhere(rng):
 def assert_a_tpu_agrees(name):
     columns, call = CALLS[name]
     data = arguments(columns)
+    if name == "planes":
+        # An iterative solver's last digits depend on its problem, so rows are dealt as they come.
+        data = *data, js.Holdout().divide(data[3], data[2] > 0).train[0]
     ours, theirs = (jax.tree.leaves(run(call)(*data)) for run in (as_on_a_tpu, jax.jit))
     for result, expected in zip(ours, theirs, strict=True):
         assert_allclose(result, expected, rtol=0, atol=1e-10, equal_nan=False)
