@@ -184,16 +184,17 @@ def minimise(
             width = jnp.where(first, typical / 2, jnp.maximum(width, tolerance * typical / 10))
             room = side - _TOWARD_BOUND * (1 + side), side + _TOWARD_BOUND * (1 - side)
             side = jnp.where(first, 0, jnp.clip(2 * (dual - level) + 1, *room))
-        found = (
-            problem,
-            projection,
-            predictor,
-            gap,
-            width,
-            side,
-            largest_size(jnp.where(weights > 0, move, 0)),
+        new = state._replace(
+            steps=state.steps + 1,
+            problem=problem,
+            projection=projection,
+            predictor=predictor,
+            gap=gap,
+            width=width,
+            side=side,
+            drift=largest_size(jnp.where(weights > 0, move, 0)),
         )
-        new = _Iterate(state.steps + 1, *found, state.last_steps)
+        # A step beyond the tolerance is kept only if it narrows the gap. Otherwise the search ends.
         spoilt = state._replace(last_steps=jnp.int32(1), drift=new.drift)
         new = select(within & ~(gap < state.gap), spoilt, new)
         return new._replace(last_steps=new.last_steps - within)
