@@ -16,6 +16,7 @@ from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, worst
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.losses._objective import Objective
+from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._assembly import alone, standard_known, with_selection
 from jaxshape.procedures._procedure import STATIC, Procedure, procedure
@@ -50,6 +51,8 @@ from jaxshape.shapes.protocols._vector_L import entries_of
 _SETTLED, _MOST_ROUNDS = 0.5, 8
 # The tolerance of a backfit that another will follow.
 _ROUGH = 1e-3
+# With fewer, a regression of events overfits (Peduzzi and others, 1996).
+_EVENTS_FOR_A_COEFFICIENT = 10
 
 
 @procedure
@@ -82,6 +85,8 @@ class Penalised(Procedure):
             state = on_the_cones(terms, state, rows.weights, last.weights)
             fit = result(*_summed(rows, shape, state, error))
             fit = under_the_loss(rows, last, fit, is_free=_is_free(terms))
+            if isinstance(rows.loss.loss, Poisson) and len(state.freedom) > 1:
+                return fit if _is_free(terms) else _held_near_its_rates(fit, rows, state, last)
             if atoms is None:
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
@@ -127,6 +132,21 @@ def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array |
 def _is_free(terms: Terms) -> bool:
     """Whether it may pass the limits of the loss. A curve would run off at any stretch of zeros."""
     return all(fits_as(unwrapped(shape), Linear, Categorical) for shape in terms.groups.shapes)
+
+
+def _held_near_its_rates(fit: Fit, rows: Standard, state: Sum, last: Round) -> Fit:
+    """A sum's terms multiply, so where no row has all of them high, their errors compound.
+
+    The log rate may pass the rows' greatest by the square of the events for each coefficient, in
+    tens. That binds only a model that has more coefficients than its events can carry.
+    """
+    assert fit._limits is not None
+    error = total(last.weights * (last.responses - state.predictor) ** 2)
+    freedom = 1 + state.freedom.sum()
+    variance = last.noise.variance(error, last.noise.spare(rows.count, freedom))
+    events = total(last.weights) / variance
+    highest = state.predictor.max() + (events / (_EVENTS_FOR_A_COEFFICIENT * freedom)) ** 2
+    return dataclasses.replace(fit, _limits=fit._limits.at[1].set(lax.stop_gradient(highest)))
 
 
 def _atoms(rows: Standard, terms: Terms) -> Atoms | None:

@@ -199,3 +199,20 @@ def test_a_term_of_ones_own_may_report_any_number_of_candidates(rng):
     fit = js.fit(np.arange(60) % 3, rng.poisson(5, 60), OneCandidate(), loss=js.Poisson())
     assert_allclose(fit.selection.candidates, 0.25)
     assert_allclose(fit.selection.scores, fit.selection.loss)
+
+
+@pytest.mark.slow
+def test_a_few_counts_do_not_multiply_into_a_huge_rate(rng):
+    for _ in range(20):
+        x = rng.random((12, 3))
+        y = rng.poisson(6, 12) * (rng.random(12) < 0.4) + np.eye(12)[0]
+        assert js.fit(x, y, loss=js.Poisson())(rng.random((500, 3))).max() < 3 * y.max()
+
+
+@pytest.mark.slow
+def test_many_counts_multiply_beyond_the_rows_rates(rng):
+    x = rng.dirichlet(np.ones(3), 12)[:, :2]
+    y, corner = rng.poisson(1e4 * np.exp(2 * x.sum(axis=1))), x.max(axis=0)
+    truth = 1e4 * np.exp(2 * corner.sum())
+    assert truth > 1.5 * y.max()
+    assert js.fit(x, y, loss=js.Poisson())(corner) == pytest.approx(truth, rel=0.1)
