@@ -7,7 +7,10 @@ from jaxshape.api._density import fit_density
 from jaxshape.api._fit import fit, fit_path
 from jaxshape.api._quantiles import fit_quantiles
 from jaxshape.inference._confidence_interval import confidence_interval
+from jaxshape.inference._infer import infer
 from jaxshape.inference._prediction_interval import prediction_interval
+from jaxshape.inference._result import Inference
+from jaxshape.inference._shape_test import ShapeTest, shape_test
 from jaxshape.interop import _pickles
 from jaxshape.interop._old_pickles import load_old_pickle
 from jaxshape.interop._saving import load, save
@@ -54,6 +57,7 @@ __all__ = [
     "Holdout",
     "Huber",
     "InSample",
+    "Inference",
     "KMonotone",
     "Linear",
     "Logistic",
@@ -71,6 +75,7 @@ __all__ = [
     "Selection",
     "Selector",
     "Shape",
+    "ShapeTest",
     "Slope",
     "Solution",
     "Split",
@@ -84,6 +89,7 @@ __all__ = [
     "fit_density",
     "fit_path",
     "fit_quantiles",
+    "infer",
     "load",
     "load_old_pickle",
     "plot",
@@ -92,6 +98,7 @@ __all__ = [
     "project",
     "save",
     "scenarios",
+    "shape_test",
     "simulate",
 ]
 

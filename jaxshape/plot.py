@@ -5,6 +5,7 @@ from jaxshape.interop._plot_density import density
 from jaxshape.interop._plot_fits import fit, selection, surface
 from jaxshape.interop._plot_losses import quantiles, reliability
 from jaxshape.interop._plot_rates import rates
+from jaxshape.interop._plot_residuals import residuals
 
 __all__ = [
     "components",
@@ -13,6 +14,7 @@ __all__ = [
     "quantiles",
     "rates",
     "reliability",
+    "residuals",
     "selection",
     "surface",
 ]

@@ -80,6 +80,18 @@ def tabled(x, y, w, key):
     return read(js.fit(x, y, shape, weights=w, key=key, missing="level"), x)
 
 
+def inferred(x, y, w, key):
+    clusters = jnp.arange(len(y), dtype=jnp.int32) // 2
+    shape = js.Constrained("increasing")
+    result = js.infer(x, y, shape, weights=w, clusters=clusters, key=key, draws=100)
+    return result.band(x), result.interval(lambda fit: fit(x)), result.p_values
+
+
+def tested(x, y, w, key):
+    found = js.shape_test(x, y, js.Additive([js.Linear(), js.Monotone()]), weights=w, key=key)
+    return found.p_value, found.statistic
+
+
 def under(loss, shape, **options):
     def call(x, y, w, key):
         x = jnp.floor(8 * x)
@@ -88,6 +100,7 @@ def under(loss, shape, **options):
     return call
 
 
+SURFACE = js.CoordinateMonotone(resolution=4)
 FOLDS = {"split": js.CrossFit(2), "refit": False}
 # Each is the number of columns of x (zero for a vector), and a function of (x, y, weights, key).
 CALLS = {
@@ -119,7 +132,12 @@ CALLS = {
     "auto sum": (2, summing(js.Auto((1,), repeats=1))),
     "density": (0, densities()),
     "density of folds": (0, densities(select=js.MedianOfMeans(), **FOLDS)),
-    "interval": (0, lambda x, y, w, key: js.confidence_interval(x, y, x, level=0.5, key=key)),
+    "interval": (
+        2,
+        lambda x, y, w, key: js.confidence_interval(x, y, x, SURFACE, level=0.5, key=key),
+    ),
+    "inference": (0, inferred),
+    "shape test": (2, tested),
     "quantiles": (0, lambda x, y, w, key: js.prediction_interval(x, y, x, level=0.5, key=key)),
     "robust projection": (0, lambda x, y, w, key: js.project.isotonic(y, w, loss=js.Huber())),
     "newton": (0, under(js.Poisson(), js.Convex("convex"), L=1.0)),

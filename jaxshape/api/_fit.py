@@ -38,6 +38,7 @@ def fit(
     *,
     loss: Loss = Squared(),
     weights: Any = None,
+    clusters: Any = None,
     L: Any = None,
     select: Selector = Mean(),
     split: Any = None,
@@ -62,6 +63,9 @@ def fit(
             own will do too. The shape holds for `fit.linear_predictor`.
         weights: Not negative. A row of weight zero counts for nothing, whatever it holds. A
             string names a column of x, which is then no term.
+        clusters: A label for each row, or the name of a column of x. Rows with one label may depend
+            on each other, as a subject's repeated measures or a block of a time series do, so a
+            split keeps them together. The default split is then `CrossFit()`.
         L: A known value, in the units of the data. Then nothing is split or searched. A dict or
             Series is matched by column name. A column that it leaves out, or gives None, is chosen.
         select: `Mean()`, `MedianOfMeans()`, or a `Selector` of your own.
@@ -87,7 +91,24 @@ def fit(
     True
     """
     default = leaves_L_to_us(L, select, split, refit)
-    data, shape = read_problem(x, y, weights, shape, missing, default=default, loss=loss)
+    data, shape = read_problem(
+        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
+    )
+    return fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
+
+
+def fit_as_read(
+    data: Data,
+    shape: Shape,
+    loss: Loss,
+    missing: str,
+    L: Any,
+    select: Selector,
+    split: Any,
+    refit: bool,
+    key: Any,
+) -> Fit:
+    """`fit`, after `read_problem`."""
     with _progress_if_slow(shape, data):
         result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
         report(result.status)
@@ -105,7 +126,7 @@ def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextMan
 def fit_data(
     data: Data, shape: Shape, L: Any, select: Selector, split: Any, refit: bool, key: Any
 ) -> Fit:
-    """`fit`, for rows that have been read. It leaves a bad status to its caller."""
+    """The same, for rows that carry their loss. It leaves a bad status to its caller."""
     size = eager_size(shape, data, split)
     request = read_request(data, shape, size, L=L, select=select, split=split, refit=refit, key=key)
     sample = data.sample(shape.univariate, size)

@@ -1,46 +1,26 @@
-"""Pointwise confidence intervals by HulC: the range of the fits to a few disjoint batches."""
+"""Pointwise confidence intervals in one call."""
 
-import dataclasses
-import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from jaxshape._base.scans import indices, take
-from jaxshape._base.units import Wide, standard_weights
 from jaxshape._compile.placement import on_host_if_small
-from jaxshape._compile.sharding import shardable
 from jaxshape._io.checks import check_level
-from jaxshape._io.status import Status, flag, report, worst
-from jaxshape.inference._dealing import random_places
-from jaxshape.inference._outward import outward
-from jaxshape.inputs._data import Sample, eager_size
-from jaxshape.inputs._given_L import read_L
-from jaxshape.inputs._keys import as_threefry, read_key
-from jaxshape.inputs._request import check_own_choice, check_selector
+from jaxshape.inference._hulc import hulc_interval
+from jaxshape.inference._infer import DRAWS, MOST_DRAWS, infer_as_read
+from jaxshape.inference._plan import Plan, is_sum
+from jaxshape.inputs._data import Data
+from jaxshape.inputs._request import leaves_L_to_us
 from jaxshape.inputs._table_shapes import read_problem
-from jaxshape.procedures._held_out import HeldOut
-from jaxshape.procedures._known import Known
-from jaxshape.procedures._procedure import Procedure
-from jaxshape.procedures._safeguards import Safeguards
-from jaxshape.procedures._self_tuned import SelfTuned
-from jaxshape.procedures.penalised._penalised import Penalised
-from jaxshape.results._fit import Fit
-from jaxshape.results._prediction import at_points, evaluate
+from jaxshape.losses._loss import Loss
+from jaxshape.losses._squared import Squared
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
-from jaxshape.selection._splits import Holdout
-from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
-from jaxshape.shapes.protocols._vector_L import entries_of
 
-_SPLIT = Holdout()
-# The L of least error is a little too small, which biases the fit where the curve is steepest.
-# Intervals need no bias more than they need the least error.
-_SLACK = 0.5
+# A high level gets enough draws that this many fall outside the interval.
+_OUTSIDE = 10
 
 
 @on_host_if_small
@@ -51,107 +31,51 @@ def confidence_interval(
     shape: Shape | None = None,
     *,
     level: float = 0.95,
+    loss: Loss = Squared(),
     weights: Any = None,
+    clusters: Any = None,
     L: Any = None,
     select: Selector = Mean(),
     key: Any = None,
     missing: str = "raise",
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Pointwise intervals for the regression function, by HulC.
+    """Pointwise intervals for the regression function: `js.infer(x, y, ...).interval(at, level)`.
 
-    The rows are dealt at random into `ceil(log2(2 / (1 - level)))` batches, six at 95%. Each is
-    fitted on its own, at the given L or else at its own L loosened by half. The interval is the
-    range of the fits. It has the stated level wherever a fit is as likely to fall above the truth
-    as below, which fails at kinks, jumps and edges.
+    `infer` takes no surface, and no table that is past its limit on size or has fewer rows than
+    coefficients. For those, under squared error, the interval is the range of the fits to a few
+    disjoint batches of the rows. That keeps its level where the function is smooth, but not at
+    kinks, jumps or edges.
 
     Args:
         at: The points, as in `predict`.
-        level: The coverage to aim for. It sets the number of batches, so it is static under `jit`.
+        level: The coverage to aim for. It is static under `jit`.
 
     The other arguments are as in `fit`.
 
     Returns:
         `(lower, upper)`. Under a transformation, bad input makes both NaN.
 
-    >>> x = np.linspace(0, 1, 600)
-    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 600)
-    >>> lower, upper = js.confidence_interval(x, y, 0.5)
-    >>> bool(0.4 < lower < upper < 0.6)
+    >>> x = np.linspace(0, 1, 100)
+    >>> y = x + np.random.default_rng(0).normal(0, 0.1, 100)
+    >>> lower, upper = js.confidence_interval(x, y, 0.5, js.Linear())
+    >>> bool(0.45 < lower < 0.5 < upper < 0.55)
     True
     """
-    batches = _batches_for(level)
-    data, shape = read_problem(x, y, weights, shape, missing)
-    check_selector(select)
-    check_own_choice(shape, L=L is not None, select=select != Mean())
-    idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
-    Ls, known = read_L(0 if L is None and idle else L, shape, data.columns)
-    used = data.used()
-    rows = len(data.y) if used is None else int(used.sum())
-    least = batches * (_SPLIT.least_rows if Ls is None else 1)
-    if rows < least:
-        raise ValueError(
-            f"An interval at level {level} fits {batches} batches, which takes at least {least} "
-            f"rows of positive weight, but x has {rows}. Add rows, or lower the level."
-        )
-    sample = data.sample(shape.univariate, eager_size(shape, data))
-    fits = _fit_batches(sample, shape, select, Ls, known, read_key(key), batches=batches)
-    report(fits.status)
-    fits = dataclasses.replace(fits, _columns=data.columns)
-    lower, upper = at_points(_extremes, fits, at)
-    return lower, upper
-
-
-def _batches_for(level: Any) -> int:
-    """All of B median-unbiased fits fall on one side of the truth with probability 2**(1 - B)."""
     check_level(level)
-    return max(math.ceil(math.log2(2 / (1 - float(level)))), 2)
-
-
-@functools.partial(jax.jit, static_argnames="batches")
-@shardable
-def _fit_batches(
-    sample: Sample,
-    shape: Shape,
-    select: Selector,
-    Ls: Array | None,
-    known: Array | None,
-    key: PRNGKeyArray,
-    *,
-    batches: int,
-) -> Fit:
-    n = len(sample.y.rounded)
-    given = (
-        jnp.ones_like(sample.y.rounded) if sample.weights is None else jnp.asarray(sample.weights)
+    default = leaves_L_to_us(L, select, None, True)
+    data, shape = read_problem(
+        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
     )
-    weights, valid = standard_weights(given)
-    places, size = random_places(sample, shape, key)[0], -(-n // batches) * batches
-    dealt = jnp.full(size, n, jnp.int32).at[places].set(jnp.where(places < n, indices(n), n))
-    rows = dealt.reshape(-1, batches).T
-    parts = Sample(*take((sample.x, sample.y), rows), jnp.where(rows < n, take(weights, rows), 0))
-    # A fall back on a simpler fit would add bias.
-    guards = Safeguards.suited_to(shape, select, sample.width, stated=True)._replace(rivals=False)
-
-    def procedure(key: PRNGKeyArray) -> Procedure:
-        if Ls is not None:
-            return Known(Ls)
-        if isinstance(shape, SelfTuning):
-            return SelfTuned(key)
-        if shape.univariate and entries_of(shape, 1)[0].role == "penalty" and select == Mean():
-            return Penalised(slack=_SLACK)
-        return HeldOut(select, _SPLIT, key, known, safeguards=guards, slack=_SLACK)
-
-    keys = jax.random.split(as_threefry(key), batches)
-    fits = jax.vmap(lambda part, key: procedure(key)(part, shape))(parts, keys)
-    # A batch with no rows would be taken for one with bad weights.
-    status = jnp.where(jnp.sum(weights > 0) < batches, Status.TOO_FEW_ROWS, fits.status)
-    status = worst(status, flag(~valid, Status.BAD_WEIGHTS))
-    return dataclasses.replace(fits, status=jnp.full_like(fits.status, status))
+    if type(loss) is Squared and clusters is None and not _suits_infer(data, shape):
+        return hulc_interval(data, at, shape, level, L, select, key)
+    draws = min(max(DRAWS, 2 * math.ceil(_OUTSIDE / 2 / (1 - level) - 1e-6)), MOST_DRAWS)
+    result = infer_as_read(data, shape, loss, missing, L, select, None, True, key, draws)
+    return result.interval(at, level)
 
 
-@jax.jit
-@shardable
-def _extremes(fits: Fit, points: Wide) -> Float[Array, "2 m"]:
-    # Pairwise, because a reduction by `min` or `max` may drop NaN.
-    values = evaluate(fits, points)
-    lower, upper = (functools.reduce(pick, values) for pick in (jnp.minimum, jnp.maximum))
-    return jnp.stack(outward(lower, upper, fits))
+def _suits_infer(data: Data, shape: Shape) -> bool:
+    if not is_sum(shape):
+        return False
+    plan, used = Plan.of(data, shape), data.used()
+    rows = len(data.y) if used is None else used.sum()
+    return rows >= plan.least_rows(None) and not plan.is_too_large(len(data.y))

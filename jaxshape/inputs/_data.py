@@ -16,6 +16,7 @@ from jaxshape._io.frames import collected
 from jaxshape._io.merging import warn_if_merged
 from jaxshape._io.reading import Table, Wanted, as_vector, read_numbers, read_table
 from jaxshape._io.warning import warn
+from jaxshape.inputs._clusters import read_clusters
 from jaxshape.inputs._columns import Columns
 from jaxshape.inputs._named import set_aside
 from jaxshape.inputs._response import outcomes_of, read_response
@@ -53,12 +54,26 @@ class Data(NamedTuple):
     columns: Columns
     loss: Loss | None = None  # as in `Sample`
     exposure: Any = None  # the column that the loss has named, or else the loss's own
+    clusters: Numbers | None = None  # for each row, a code below the number of rows
 
     def used(self) -> np.ndarray | None:
         """Which rows have positive weight, unless that is traced."""
         if self.weights is None:
             return np.ones(len(self.y), bool)
         return None if is_traced(self.weights) else np.asarray(self.weights) > 0
+
+    def cluster_count(self) -> int | None:
+        """How many clusters have a row of positive weight, unless that is traced."""
+        used = self.used()
+        if self.clusters is None or used is None or is_traced(self.clusters):
+            return None
+        return len(np.unique(self.clusters[used]))
+
+    def cluster_codes(self, size: int | None) -> Numbers | None:
+        """Padded like the rows of `sample`."""
+        if self.clusters is None or size is None:
+            return self.clusters
+        return pad_rows(np.asarray(self.clusters), size)
 
     def sample(self, univariate: bool, size: int | None) -> Sample:
         """In the working precision; padded with weightless rows, on the host, if given a size."""
@@ -84,6 +99,7 @@ def read_data(
     *,
     wanted: Wanted | None = None,
     loss: Loss | None = None,
+    clusters: Any = None,
 ) -> Data:
     """Read rows by position, and raise on whatever is concrete and wrong.
 
@@ -92,7 +108,8 @@ def read_data(
     check_option("missing", missing, ("raise", "drop", "level")[: 2 if wanted is None else 3])
     x = collected(x)
     check_was_split(x, y)
-    x, beside, sources = set_aside(x, weights=weights, exposure=getattr(loss, "exposure", None))
+    exposure = getattr(loss, "exposure", None)
+    x, beside, sources = set_aside(x, weights=weights, exposure=exposure, clusters=clusters)
     weights = beside["weights"]
     table = read_table("x", x, ordered=wanted is not None, wanted=wanted)
     outcomes = outcomes_of(y) if isinstance(loss, Logistic) else None
@@ -117,6 +134,8 @@ def read_data(
     columns = Columns(names, kinds, response.names[0], zones, levels, outcomes, sources)
     data = Data(covariates, values, weights, columns, exposure=beside["exposure"])
     used = data.used()
+    if clusters is not None:
+        data = data._replace(clusters=read_clusters(beside["clusters"], len(values), used))
     if used is not None:
         _check_values(data, used, missing, levels=wanted is not None)
         check_no_totals(covariates, values, used, columns)
@@ -218,6 +237,6 @@ def shown(value: Any) -> str:
 
 def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
     """The size to pad to, or None if some array of rows is traced."""
-    if is_traced(data.x, data.y, data.weights, split):
+    if is_traced(data.x, data.y, data.weights, data.clusters, split):
         return None
     return (shape.padded_size if isinstance(shape, SizeLimited) else padded_size)(len(data.y))

@@ -14,7 +14,7 @@ from jaxshape.inputs._keys import read_key, seed_words
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
-from jaxshape.selection._splits import Given, Holdout, Split
+from jaxshape.selection._splits import ByCluster, CrossFit, Divider, Given, Holdout, Split
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import entries_of
@@ -24,8 +24,8 @@ class Request(NamedTuple):
     Ls: Numbers | None  # the whole of L, as a list of one
     known: Numbers | None  # or else some of its entries, with NaN for the others
     select: Selector
-    split: Split | Given
-    stated: bool  # whether the call has given a split, or `refit=False`
+    split: Divider
+    stated: bool  # whether the call has given a split, clusters or `refit=False`
     refit: bool
     key: Any
 
@@ -54,6 +54,7 @@ def read_request(
         L=L is not None,
         select=select != Mean(),
         refit=not refit,
+        clusters=data.clusters is not None,
         split=not (split is None or (isinstance(split, Holdout) and split == Holdout())),
     )
     # Making a typed key takes a tenth of a small fit's time, unless the compiled program does it.
@@ -63,8 +64,22 @@ def read_request(
     Ls, known = read_L(0 if default and idle else L, shape, data.columns)
     if data.loss is not None:
         Ls, known, select = undifferentiated((Ls, known, select))
-    folds = read_split(split, shape, data, size) if Ls is None else Holdout()
-    return Request(Ls, known, select, folds, split is not None or not refit, bool(refit), key)
+    folds: Any = read_split(split, shape, data, size) if Ls is None else Holdout()
+    if Ls is None and data.clusters is not None and isinstance(folds, Split):
+        folds = _by_cluster(None if split is None and refit else folds, data, size)
+    stated = split is not None or not refit or data.clusters is not None
+    return Request(Ls, known, select, folds, stated, bool(refit), key)
+
+
+def _by_cluster(split: Split | None, data: Data, size: int | None) -> ByCluster:
+    """Clusters are fewer than rows, so by default every one of them is held out in turn."""
+    split, count = split or CrossFit(), data.cluster_count()
+    if count is not None and count < split.least_rows:
+        raise ValueError(
+            f"Choosing L with {split!r} takes at least {split.least_rows} clusters, but there are "
+            f"{count}. Make so few clusters a factor of x instead, or pass a known L=."
+        )
+    return ByCluster(split, data.cluster_codes(size))
 
 
 def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:

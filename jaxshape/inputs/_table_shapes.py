@@ -39,6 +39,7 @@ def read_problem(
     *,
     default: bool = False,
     loss: Loss | None = None,
+    clusters: Any = None,
 ) -> tuple[Data, Shape]:
     """The rows, and the shape to fit to them. `default` says that L is left to us.
 
@@ -46,7 +47,7 @@ def read_problem(
     """
     if shape is not None:
         check_is_shape(shape)
-    data = read_data(x, y, weights, missing, wanted=_wanted(shape), loss=loss)
+    data = read_data(x, y, weights, missing, wanted=_wanted(shape), loss=loss, clusters=clusters)
     components = getattr(shape, "components", None)
     named = isinstance(components, Mapping)
     if not isinstance(components, Sequence):

@@ -7,9 +7,12 @@ import numpy as np
 from jaxshape._io.checks import check_weights
 from jaxshape._io.frames import collected
 from jaxshape._io.reading import as_vector, named_columns, read_numbers
+from jaxshape.inference._result import Inference
+from jaxshape.inference._table import in_users_units
 from jaxshape.inputs._amounts import checksum
 from jaxshape.inputs._columns import read_points
 from jaxshape.inputs._response import read_response
+from jaxshape.interop import _canvas as canvas
 from jaxshape.losses._checking import as_rates
 from jaxshape.losses._poisson import Poisson
 from jaxshape.results._fit import Fit
@@ -37,14 +40,12 @@ class Rows(NamedTuple):
         exposure = _amount(fit, "exposure", exposure, x, points, values)
         check_weights(weights)
 
-        title = fit._columns.response or "y"
-        if exposure is not None or _had(fit, "exposure") is not None:
-            title += f" per {dict(fit._columns.sources).get('exposure', 'unit of exposure')}"
-            if values is not None and exposure is None:
-                raise ValueError(
-                    "This fit is a rate, and these are not the rows that it was fitted to, so "
-                    "their exposure is not known. Pass it as exposure=."
-                )
+        is_rate = exposure is not None or _had(fit, "exposure") is not None
+        if is_rate and values is not None and exposure is None:
+            raise ValueError(
+                "This fit is a rate, and these are not the rows that it was fitted to, so "
+                "their exposure is not known. Pass it as exposure=."
+            )
         keep = (np.isfinite(points) | (np.isnan(points) & takes_missing(fit.shape))).all(axis=1)
         if values is not None and exposure is not None:
             known = (keep & np.isfinite(values)) * (1.0 if weights is None else weights)
@@ -53,11 +54,40 @@ class Rows(NamedTuple):
         keep &= (values is None or np.isfinite(values)) & (weights is None or weights > 0)
         if not keep.any():
             raise ValueError("x has no finite row to draw.")
-        return cls(points, values, weights, title).where(np.asarray(keep))
+        return cls(points, values, weights, _title(fit, is_rate=is_rate)).where(np.asarray(keep))
+
+    @classmethod
+    def observed(cls, result: Inference) -> Self:
+        """The rows that an inference has kept."""
+        x, y, weights = (np.asarray(a, np.float64) for a in result._observed)
+        each = [in_users_units(result, j, own) for j, own in enumerate(x.reshape(len(y), -1).T)]
+        origin, exponent = (np.asarray(a)[0] for a in result._draws._y_unit)
+        used, fit = weights > 0, result.fit
+        own = weights if np.ptp(weights[used]) else None
+        title = _title(fit, is_rate=_had(fit, "exposure") is not None)
+        return cls(np.transpose(each), origin + np.ldexp(y, exponent), own, title).where(used)
 
     def where(self, keep: np.ndarray) -> Self:
         x, y, weights = (None if a is None else a[keep] for a in (self.x, self.y, self.weights))
         return self._replace(x=x, y=y, weights=weights)  # type: ignore[arg-type]
+
+
+def fit_and_rows(
+    drawn: Fit | Inference, x: Any, y: Any, weights: Any, exposure: Any
+) -> tuple[Inference | None, Fit, Rows]:
+    """The inference if there is one, its fit, and the rows. By default those are its own."""
+    result, fit = (drawn, drawn.fit) if isinstance(drawn, Inference) else (None, drawn)
+    canvas.check_single(fit, Fit, "fit")
+    if x is not None:
+        return result, fit, Rows.of(fit, x, y, weights, exposure)
+    if result is None:
+        raise TypeError("A fit does not keep its rows, so pass x. A result of js.infer needs none.")
+    return result, fit, Rows.observed(result)
+
+
+def _title(fit: Fit, *, is_rate: bool) -> str:
+    unit = dict(fit._columns.sources).get("exposure", "unit of exposure")
+    return (fit._columns.response or "y") + f" per {unit}" * is_rate
 
 
 def _had(fit: Fit, argument: str) -> Any:

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxshape.inference._result import Inference
 from jaxshape.interop import _canvas as canvas
+from jaxshape.interop import _plot_bands as bands
 from jaxshape.interop._axis import Axis
-from jaxshape.interop._drawn_rows import Rows
+from jaxshape.interop._drawn_rows import Rows, fit_and_rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
 from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
@@ -23,12 +25,19 @@ _FARTHEST = 5
 
 
 def components(
-    fit: Fit, x: Any, y: Any = None, ax: Any = None, *, weights: Any = None, exposure: Any = None
+    fit: Fit | Inference,
+    x: Any = None,
+    y: Any = None,
+    ax: Any = None,
+    *,
+    weights: Any = None,
+    exposure: Any = None,
 ) -> np.ndarray:
     """A panel for each term of an additive or index fit; with `y`, over its partial residuals.
 
     A curve has a rug, which marks each row's x. A factor has a bar at each level's effect. The
-    effect of a missing value is a dashed line.
+    effect of a missing value is a dashed line. A result of `js.infer` needs no x or y, and each
+    term has its 95% intervals in a dark shade and its band in a light one.
 
     `ax` is a sequence of axes, one for each term. The result is a flat array of them. `weights`
     and `exposure` are as in `js.plot.fit`.
@@ -37,8 +46,7 @@ def components(
     >>> [panel.get_xlabel() for panel in js.plot.components(js.fit(x, x.sum(axis=1)), x)]
     ['x[0]', 'x[1]']
     """
-    canvas.check_single(fit, Fit, "fit")
-    rows = Rows.of(fit, x, y, weights, exposure)
+    result, fit, rows = fit_and_rows(fit, x, y, weights, exposure)
     points, values = rows.x, rows.y
     placed = by_place(fit)
     terms = np.asarray(placed.components(points), np.float64)
@@ -58,14 +66,27 @@ def components(
             if indexed
             else Axis.of(panel.xaxis, fit._columns, j, own)
         )
+        both = None
+        if result is not None and len(own):
+            along = np.unique(own) if is_factor(fit, j) else canvas.grid(own)
+            both = bands.of_term(result, _varying(points[0], j, along), j)
         if is_factor(fit, j):
-            draw_factor(panel, axis, effects, shown)
+            draw_factor(panel, axis, effects, shown, both=both)
         else:
+            if both is not None:
+                bands.shade(panel, axis.shown(along), both, is_labelled=False)
             _draw_curve(panel, axis, placed, shown, j, effects)
         if not known.all():
             draw_missing(panel, terms[~known, j][0])
         canvas.label(panel.yaxis, f"effect on {predictor_title(fit)}" * (j % _PER_ROW == 0))
     return panels
+
+
+def _varying(row: np.ndarray, column: int, values: np.ndarray) -> np.ndarray:
+    """Copies of a row, with these values in one column."""
+    points = np.tile(row, (len(values), 1))
+    points[:, column] = values
+    return points
 
 
 def _residuals(fit: Fit, terms: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -85,8 +106,7 @@ def _draw_curve(panel: Any, axis: Axis, fit: Fit, rows: Rows, j: int, effects: n
         canvas.scatter(panel, axis.shown(x), rows.y, rows.weights)
     if len(x) and not hasattr(fit, "index"):
         # Among few distinct values, a smooth curve is more than the lines between them.
-        even = np.tile(rows.x[0], (_EVEN_POINTS, 1))
-        even[:, j] = np.linspace(x.min(), x.max(), _EVEN_POINTS)
+        even = _varying(rows.x[0], j, np.linspace(x.min(), x.max(), _EVEN_POINTS))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             x, effects = (
                 np.r_[x, even[:, j]],

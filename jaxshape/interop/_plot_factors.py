@@ -7,6 +7,7 @@ import numpy as np
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._axis import Axis, level_text
 from jaxshape.interop._drawn_rows import Rows
+from jaxshape.interop._plot_bands import Ends, bars
 
 # More levels than this are sorted by their effects, and only some are named.
 _NAMED = 12
@@ -14,9 +15,18 @@ _LONGEST_NAME = 20
 
 
 def draw_factor(
-    ax: Any, axis: Axis, effects: np.ndarray, rows: Rows, *, by_effect: bool = True
+    ax: Any,
+    axis: Axis,
+    effects: np.ndarray,
+    rows: Rows,
+    *,
+    by_effect: bool = True,
+    both: list[Ends] | None = None,
 ) -> None:
-    """`effects` and the axis's data have an entry for each of the rows."""
+    """`effects` and the axis's data have an entry for each of the rows.
+
+    `both` are a band and intervals, with an entry for each distinct level.
+    """
     codes, first, level = np.unique(axis.data, return_index=True, return_inverse=True)
     many = by_effect and len(codes) > _NAMED
     order = np.argsort(effects[first], kind="stable") if many else np.arange(len(codes))
@@ -24,6 +34,8 @@ def draw_factor(
     if rows.y is not None and len(rows.y):
         spread = np.random.default_rng(0).uniform(-0.25, 0.25, len(rows.y))
         canvas.scatter(ax, places[level] + spread, rows.y, rows.weights)
+    if both is not None:
+        bars(ax, places, both)
     ax.hlines(
         effects[first], places - 0.4, places + 0.4, color=canvas.BLUE, lw=2.5, capstyle="round"
     )

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxshape._io.reading import read_numbers
+from jaxshape.inference._result import Inference
 from jaxshape.inputs._columns import read_points
 from jaxshape.interop import _canvas as canvas
+from jaxshape.interop import _plot_bands as bands
 from jaxshape.interop._axis import Axis
-from jaxshape.interop._drawn_rows import Rows
+from jaxshape.interop._drawn_rows import Rows, fit_and_rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
 from jaxshape.results._density import Density
 from jaxshape.results._effects import by_place, is_factor
@@ -22,8 +24,8 @@ _SURFACE_POINTS = 80
 
 
 def fit(
-    fit: Fit,
-    x: Any,
+    fit: Fit | Inference,
+    x: Any = None,
     y: Any = None,
     ax: "Axes | None" = None,
     *,
@@ -36,8 +38,8 @@ def fit(
     A fit of two columns is drawn by `surface`.
 
     Args:
-        fit: One fit.
-        x: As in `js.fit`.
+        fit: One fit. Or one result of `js.infer`, which is drawn with its 95% intervals and band.
+        x: As in `js.fit`. A result of `js.infer` has its own rows, so it needs no x or y.
         y: As in `js.fit`.
         ax: Where to draw. The default is a new figure.
         interval: `(at, lower, upper)`, such as from `js.confidence_interval`, to draw as a band.
@@ -50,15 +52,14 @@ def fit(
     >>> js.plot.fit(js.fit(x, np.sin(6 * x)), x, np.sin(6 * x)).get_xlabel()
     'x'
     """
-    canvas.check_single(fit, Fit, "fit")
-    if len(fit._columns.names) == 2 and interval is None:
+    if isinstance(fit, Fit) and len(fit._columns.names) == 2 and interval is None:
         return surface(fit, x, y, ax, weights=weights, exposure=exposure)
+    result, fit, rows = fit_and_rows(fit, x, y, weights, exposure)
     if len(fit._columns.names) > 1:
         raise ValueError(
             f"fit has {len(fit._columns.names)} columns, and a curve or an interval needs one. "
             "Use js.plot.surface for two, or js.plot.components."
         )
-    rows = Rows.of(fit, x, y, weights, exposure)
     band = None if interval is None else _read_band(fit, interval)
     ax = canvas.axes(ax)
     known = ~np.isnan(rows.x[:, 0])
@@ -76,9 +77,9 @@ def fit(
                 color=canvas.SKY,
                 lw=4,
             )
-        draw_factor(
-            ax, across, np.asarray(by_place(fit)(across.data)), rows, by_effect=band is None
-        )
+        both = None if result is None else bands.of_curve(result, np.unique(across.data))
+        effects = np.asarray(by_place(fit)(across.data))
+        draw_factor(ax, across, effects, rows, by_effect=band is None, both=both)
         return ax
     if rows.y is not None:
         canvas.scatter(ax, across.shown(across.data), rows.y, rows.weights)
@@ -87,6 +88,8 @@ def fit(
         inside, edge = (canvas.ORANGE, 0.4), canvas.ORANGE
         ax.fill_between(across.shown(at), lower, upper, facecolor=inside, edgecolor=edge, lw=0.8)
     grid = canvas.grid(across.data)
+    if result is not None:
+        bands.shade(ax, across.shown(grid), bands.of_curve(result, grid), is_labelled=True)
     ax.plot(across.shown(grid), np.asarray(by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
     across.finish()
     return ax

@@ -13,6 +13,9 @@ from jaxshape._solvers.constrained.penalised_spline import Prior, Quadratics
 from jaxshape._solvers.qp.supporting_planes import Planes
 from jaxshape._solvers.spline.pieces import Pieces
 from jaxshape._solvers.spline.projection import Spline
+from jaxshape.inference._record import Findings, Observed
+from jaxshape.inference._result import Inference
+from jaxshape.inference._wald import Effects
 from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._columns import Columns
 from jaxshape.losses._huber import Huber
@@ -28,6 +31,7 @@ from jaxshape.results._fit import Fit
 from jaxshape.results._record import Goodness, Selection
 from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
+from jaxshape.shapes._drawn import Drawn
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._linear import Linear, LineCurve
 from jaxshape.shapes._log_lipschitz import Exponentials, LogLipschitz
@@ -56,13 +60,17 @@ RECORDS: dict[str, type] = {
     "CoordinateMonotone": CoordinateMonotone,
     "CurveWithMissing": CurveWithMissing,
     "Density": Density,
+    "Drawn": Drawn,
+    "Effects": Effects,
     "Exponentials": Exponentials,
     "FactorCurve": FactorCurve,
+    "Findings": Findings,
     "Fit": Fit,
     "Goodness": Goodness,
     "Huber": Huber,
     "IndexCurve": IndexCurve,
     "IndexMap": IndexMap,
+    "Inference": Inference,
     "KMonotone": KMonotone,
     "LineCurve": LineCurve,
     "Linear": Linear,
@@ -73,6 +81,7 @@ RECORDS: dict[str, type] = {
     "MonotoneCurve": MonotoneCurve,
     "MultiConvex": MultiConvex,
     "MultiIndex": MultiIndex,
+    "Observed": Observed,
     "Pieces": Pieces,
     "Planes": Planes,
     "PlanesCurve": PlanesCurve,

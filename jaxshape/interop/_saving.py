@@ -1,4 +1,4 @@
-"""Saving and loading fits, densities and studies."""
+"""Saving and loading fits, inferences, densities and studies."""
 
 import os
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 from jaxshape._base.units import Wide
 from jaxshape._compile.tracing import is_traced, working_dtype
 from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
+from jaxshape.inference._result import Inference
 from jaxshape.interop._records import decode, encode
 from jaxshape.montecarlo._results import finished_study
 from jaxshape.montecarlo._study import Study
@@ -17,11 +18,11 @@ from jaxshape.results._density import Density
 from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import evaluate
 
-KINDS: dict[str, type] = {"fit": Fit, "density": Density, "study": Study}
+KINDS: dict[str, type] = {"fit": Fit, "inference": Inference, "density": Density, "study": Study}
 
 
-def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
-    """Write a fit, a density, a batch of either, or a study. The file is replaced all at once.
+def save(path: str | os.PathLike[str], result: Fit | Inference | Density | Study) -> None:
+    """Write a fit, an inference, a density, a batch of any, or a study. No file is half written.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -32,7 +33,8 @@ def save(path: str | os.PathLike[str], result: Fit | Density | Study) -> None:
     kind = next((name for name, cls in KINDS.items() if isinstance(result, cls)), None)
     if kind is None:
         raise TypeError(
-            f"save(path, result) takes a fit, a density or a study, not {type(result).__name__}."
+            "save(path, result) takes a fit, an inference, a density or a study, not "
+            f"{type(result).__name__}."
         )
     if is_traced(result):
         raise TypeError("A traced result has no values yet. Save it outside jit, vmap and grad.")
@@ -91,6 +93,9 @@ def _check_whole(result: Any, cls: type) -> None:
         if {risks.shape[0] for risks in result.failed.values()} != {len(result.sizes)}:
             raise ValueError("its arrays do not match its sizes")
         return
+    if isinstance(result, Inference):
+        _check_whole(result._draws, Fit)
+        result = result.fit
     fit: Any = result._fit if isinstance(result, Density) else result
     form = (1,) if fit.shape.univariate else (1, len(fit._columns.names))
     jax.eval_shape(evaluate, fit, Wide(np.zeros(form, fit._y_unit.origin.dtype), None))

@@ -43,7 +43,7 @@ from jaxshape.selection._coordinate_search import coordinate_search
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
-from jaxshape.selection._splits import Given, Split, folds_of
+from jaxshape.selection._splits import Divider, folds_of
 from jaxshape.shapes._univariate import sorted_design
 from jaxshape.shapes.protocols._along_L import landscape_of
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
@@ -63,7 +63,7 @@ class HeldOut(Procedure):
     """With no safeguards and no refit, this is the paper's estimator."""
 
     select: Selector
-    split: Split | Given
+    split: Divider
     key: Any
     known: Numbers | None = None  # the entries of L that are given, with NaN for the others
     refit: bool = dataclasses.field(default=True, metadata=STATIC)
@@ -95,9 +95,7 @@ class HeldOut(Procedure):
 
 
 @stage
-def _split(
-    rows: Standard, shape: Shape, split: Split | Given, key: Any
-) -> tuple[Trial, Bool[Array, ""]]:
+def _split(rows: Standard, shape: Shape, split: Divider, key: Any) -> tuple[Trial, Bool[Array, ""]]:
     """The trial that chooses L, and whether rows ran short."""
     folds, too_few = folds_of(split, read_key(key), rows.used, rows.order)
     train, test = jnp.where(folds.train, rows.weights, 0), jnp.where(folds.test, rows.weights, 0)

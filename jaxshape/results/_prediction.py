@@ -33,6 +33,7 @@ from jaxshape.results._curve_reading import (
 from jaxshape.results._record import AnyFit, FitRecord
 from jaxshape.results._unseen import warn_of_unseen
 from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._drawn import Drawn
 from jaxshape.shapes._with_missing import MISSING, unwrapped
 from jaxshape.shapes.additive._additive import takes_missing, terms_of
 from jaxshape.shapes.additive._index_search import unit
@@ -75,6 +76,8 @@ def at_points(function: Any, fit: FitRecord, x: Any, *options: Any, warn: bool =
         if warn:
             warn_of_unseen(fit, values.reshape(count, len(fit._columns.names)))
         values = pad_rows(values, padded_size(count))
+        # A band looks at all the points, so the padding must add no new one.
+        values[count:] = values[0]
     return trimmed(function(arrays, Wide.of(values, dtype), *options), form)
 
 
@@ -208,6 +211,7 @@ def inverse_at(fit: FitRecord, levels: Float[Array, " k"]) -> tuple[Array, Bool[
         )
         curve = functools.partial(_mean_of_members, fit, fit.shape.evaluate, _WITHIN)
         sign, monotone = trend_of(lambda x: curve(placed(x)), points)
+        monotone |= isinstance(terms_of(fit.shape, 1)[0], Drawn)
         x = least_reaching(
             lambda x: sign * _prediction(fit, _WITHIN, placed(x)),
             sign * levels,

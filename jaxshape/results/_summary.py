@@ -36,21 +36,27 @@ def summary_lines(fit: FitRecord) -> list[tuple[str, str]]:
     if not leaves or not concrete or is_traced(leaves):
         return [("L", repr(fit.L)), ("status", repr(fit.status))]
     status = np.asarray(fit.status)
-    batched = status.ndim > 0
-    show = _range if batched else _values
-    lines = [("batch", str(status.shape))] if batched else []
-    lines += _named_columns(fit._columns)
-    lines.append(("rows", show(fit._rows, "d")))
-    lines += _loss_lines(fit, show)
-    whole = not batched and not failed(status)
+    lines, show = heading_lines(fit), _shower(fit)
+    whole = not status.ndim and not failed(status)
     lines += term_lines(fit) if whole else []
     lines += _L_lines(fit, show)
-    lines += _goodness_lines(fit, show)
+    lines += goodness_lines(fit)
     if fit.selection is not None:
         lines.append((fit._loss.name, f"{show(fit.selection.loss, '.4g')} on new rows, estimated"))
     if whole and hasattr(fit._curves, "summary_lines"):
         lines += jax.tree.map(lambda a: np.asarray(a)[0], fit._curves).summary_lines()
     return [*lines, ("status", describe_status(status, fit._y_unit.origin.dtype))]
+
+
+def _shower(fit: FitRecord) -> Callable[..., str]:
+    return _range if fit.status.ndim else _values
+
+
+def heading_lines(fit: FitRecord) -> list[tuple[str, str]]:
+    """What a concrete fit was given."""
+    lines, show = [("batch", str(fit.status.shape))] * bool(fit.status.ndim), _shower(fit)
+    lines += _named_columns(fit._columns)
+    return [*lines, ("rows", show(fit._rows, "d")), *_loss_lines(fit, show)]
 
 
 def _loss_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
@@ -78,9 +84,10 @@ def _L_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
     return [("L", "; ".join(texts) + " (given)" * (fit.selection is None))] if texts else []
 
 
-def _goodness_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
+def goodness_lines(fit: FitRecord) -> list[tuple[str, str]]:
     if fit._goodness is None:
         return []
+    show = _shower(fit)
     explained, noise = (np.asarray(a, np.float64) for a in fit._goodness[:2])
     basis = ", with no allowance for the fitting"
     if fit._freedom is not None:

@@ -154,8 +154,27 @@ class Given(NamedTuple):
         return Folds(self.train[None], ~self.train[None])
 
 
+class ByCluster(NamedTuple):
+    """A split that deals whole clusters, as if each were a row."""
+
+    split: Split
+    codes: Any  # for each row, an integer below the number of rows
+
+    @property
+    def least_rows(self) -> int:
+        return self.split.least_rows
+
+    def divide(self, key: PRNGKeyArray, used: Bool[Array, " n"]) -> Folds:
+        folds = self.split.divide(key, jnp.zeros_like(used).at[self.codes].max(used))
+        return Folds(folds.train[:, self.codes], folds.test[:, self.codes])
+
+
+# What can divide the rows.
+Divider = Split | Given | ByCluster
+
+
 def folds_of(
-    split: Split | Given, key: PRNGKeyArray, used: Bool[Array, " n"], order: Int[Array, " n"] | None
+    split: Divider, key: PRNGKeyArray, used: Bool[Array, " n"], order: Int[Array, " n"] | None
 ) -> tuple[Folds, Array]:
     """A split's folds, kept to the used rows and with both bounds; and whether rows ran short.
 

@@ -8,7 +8,7 @@ from jaxshape._base.units import Wide
 from jaxshape.inference._dealing import random_places
 from jaxshape.inputs._data import Sample
 from tests import compiled
-from tests.reference import monotone_fit, noisy_zigzag, zigzag
+from tests.reference import monotone_fit, noisy_zigzag
 
 AT = np.array([0.15, 0.5, 0.85])
 
@@ -23,9 +23,17 @@ def batches_of(x, y, weights, key, count):
     return [np.flatnonzero((places % count == j) & (places < len(x))) for j in range(count)]
 
 
+def two_columns(rng, n):
+    x = rng.random((n, 2))
+    return x, x.sum(axis=1) + 0.1 * rng.normal(size=n)
+
+
 @pytest.mark.parametrize(("level", "count"), [(0.95, 6), (0.75, 3)])
 @pytest.mark.slow
-def test_is_the_range_of_the_fits_to_disjoint_batches(rng, level, count):
+def test_a_huge_table_gets_the_range_of_the_fits_to_disjoint_batches(
+    rng, monkeypatch, level, count
+):
+    monkeypatch.setattr("jaxshape.inference._plan.MOST_CELLS", 0)
     (x, y), weights = noisy_zigzag(rng, 128), rng.random(128)
     weights[:5], y[:5] = 0, np.nan
     key, batches = jax.random.key(1), batches_of(x, y, weights, 1, count)
@@ -40,15 +48,16 @@ def test_is_the_range_of_the_fits_to_disjoint_batches(rng, level, count):
 
 
 @pytest.mark.slow
-def test_covers_in_a_batch_and_voids_only_the_bad_member(rng):
-    x, y = noisy_zigzag(rng, 301, 1200)
-    y[0, 7] = np.nan
-    batched = jax.vmap(lambda x, y, key: js.confidence_interval(x, y, AT, key=key))
-    lower, upper = jax.jit(batched)(x, y, np.arange(301))
+@pytest.mark.optimised
+def test_covers_a_surface_in_a_batch_and_voids_only_the_bad_member(rng):
+    x, y = map(np.stack, zip(*(two_columns(rng, 600) for _ in range(101)), strict=True))
+    y[0, 7], at, shape = np.nan, np.c_[AT, AT[::-1]], js.MultiIndex()
+    batched = jax.vmap(lambda x, y, key: js.confidence_interval(x, y, at, shape, L=0, key=key))
+    lower, upper = jax.jit(batched)(x, y, np.arange(101))
     assert np.isnan([lower[0], upper[0]]).all()
-    assert ((lower[1:] <= zigzag(AT)) & (zigzag(AT) <= upper[1:])).mean() > 0.93
-    assert np.mean(upper[1:] - lower[1:]) < 0.15
-    compiled.assert_lowers_for_accelerators(batched, x, y, np.arange(301))
+    assert ((lower[1:] <= 1) & (upper[1:] >= 1)).mean() > 0.93
+    assert np.mean(upper[1:] - lower[1:]) < 0.2
+    compiled.assert_lowers_for_accelerators(batched, x, y, np.arange(101))
 
 
 @pytest.mark.parametrize(
@@ -59,12 +68,13 @@ def test_covers_in_a_batch_and_voids_only_the_bad_member(rng):
         (50, "high", TypeError, "level must be"),
     ],
 )
-def test_bad_input(rows, level, error, message):
+def test_bad_input(rng, rows, level, error, message):
     with pytest.raises(error, match=message):
-        js.confidence_interval(np.arange(rows), np.arange(rows), AT, level=level)
+        js.confidence_interval(*two_columns(rng, rows), AT[:2], js.MultiConvex(), level=level)
 
 
-def test_a_known_L_gives_intervals_for_that_fit(rng):
+def test_a_known_L_is_that_of_each_batch(rng, monkeypatch):
+    monkeypatch.setattr("jaxshape.inference._plan.MOST_CELLS", 0)
     x, y = noisy_zigzag(rng, 32)
     batches = batches_of(x, y, np.ones(32), 0, 2)
     fits = [monotone_fit(x[rows], y[rows], np.ones(16))(0, AT, 1) for rows in batches]

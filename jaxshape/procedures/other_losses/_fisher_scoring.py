@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import largest_size, times_two_to
 from jaxshape._base.sums import total
-from jaxshape._compile.staging import stage
+from jaxshape._compile.staging import minor_stage, stage
 from jaxshape._io.status import Status, failed, flag, worst
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.losses._loss import Likelihood, LinearTails, rescaled, weighted_losses
@@ -221,6 +221,19 @@ def _length(rows: Standard, last: Round, fitted: Array) -> Array | float:
     expected = 2 * last.scoring.rate * total(last.weights * step**2) / total(last.weights)
     sound = (slopes - slopes[-1] <= 2 * expected) | (last.number == 1)
     return jnp.max(jnp.where(sound, lengths, lengths[-2]).at[-1].set(0))
+
+
+@minor_stage
+def within_limits(rows: Standard, last: Round) -> Round:
+    """If no optimum is finite, the least squares at the limits. Beyond them rows have no weight."""
+    objective, zero = _objective(rows), jnp.zeros((), rows.y.dtype)
+    if not objective.is_limited:
+        return last
+    held = jnp.clip(last.predictor, *objective.limits)
+    held = jnp.where(last.drift < _RUNAWAY, last.predictor, held)
+    problem = working_problem(objective, rows.y, rows.weights, held, last.scale, zero)
+    responses, weights, noise, _ = _posed(rows, problem, held)
+    return last._replace(responses=responses, weights=weights, noise=noise, predictor=held)
 
 
 def under_the_loss(

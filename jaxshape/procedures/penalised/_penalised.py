@@ -19,8 +19,8 @@ from jaxshape.losses._objective import Objective
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._assembly import alone, standard_known, with_selection
-from jaxshape.procedures._procedure import STATIC, Procedure, procedure
-from jaxshape.procedures._safeguards import NEAR, loosened, restrain
+from jaxshape.procedures._procedure import Procedure, procedure
+from jaxshape.procedures._safeguards import NEAR, restrain
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.other_losses._atoms import Atoms, atoms_of, held_at_atoms
 from jaxshape.procedures.other_losses._fisher_scoring import (
@@ -43,7 +43,7 @@ from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._landscape import Choice
 from jaxshape.shapes.protocols._shape import Shape, Solution, fits_as
-from jaxshape.shapes.protocols._term import smooth, smoother_of
+from jaxshape.shapes.protocols._term import smoother_of
 from jaxshape.shapes.protocols._vector_L import entries_of
 
 # Under squared error, terms are tuned until a round moves the fit by this many rows' noise, or for
@@ -58,7 +58,6 @@ _EVENTS_FOR_A_COEFFICIENT = 10
 @procedure
 class Penalised(Procedure):
     known: Numbers | None = None  # the entries of L that are given, with NaN for the others
-    slack: float = dataclasses.field(default=0, metadata=STATIC)  # as in `loosened`
 
     def has_derivative(self, shape: Shape, columns: int) -> bool:
         """A factor's penalty comes from a list. A spline's moves with the data."""
@@ -80,7 +79,7 @@ class Penalised(Procedure):
 
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
-            state, last = _under_loss(rows, shape, terms.with_shapes(stand_in_for), known, atoms)
+            state, last = fit_loss(rows, shape, terms.with_shapes(stand_in_for), known, atoms)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
             state = on_the_cones(terms, state, rows.weights, last.weights)
             fit = result(*_summed(rows, shape, state, error))
@@ -91,7 +90,7 @@ class Penalised(Procedure):
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
         if isinstance(shape, Additive):
-            state = _least_squares(rows, shape, terms, known)
+            state = fit_squares(rows, shape, terms, known, Noise())
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
             return result(*_summed(rows, shape, state, error))
         return result(*self._alone(rows, shape, terms))
@@ -101,18 +100,16 @@ class Penalised(Procedure):
         design = jax.tree.map(lambda a: a[0], terms.designs[0])
         smoother = smoother_of(shape, design, rows.x, rows.weights, None)
         solution, _, choice = shape.tuned(smoother, rows.y)
-        if self.slack:
-            choice = choice._replace(L=loosened(shape, 1, choice.L, self.slack))
-            solution = smooth(shape, smoother, None, rows.y, choice.L, choice.direction)[0]
         freedom = jnp.full(1, shape.freedom(smoother, solution.curve, choice.L) - 1, rows.y.dtype)
         curve = restrain(solution.curve, rows.for_shape(), NEAR)
         return solution._replace(curve=curve), choice, freedom
 
 
-def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array | None) -> Sum:
-    """In a derivative, the penalties count as constants."""
-    noise = Noise().of_mean(jnp.ones((), rows.y.dtype))
-    posed = Posed.of(terms, rows.y, rows.weights, noise, known)
+def fit_squares(
+    rows: Standard, shape: Shape, terms: Terms, known: Array | None, noise: Noise
+) -> Sum:
+    """The terms under squared error. In a derivative, the penalties count as constants."""
+    posed = Posed.of(terms, rows.y, rows.weights, noise.of_mean(jnp.ones((), rows.y.dtype)), known)
     fixed, (y, weights) = lax.stop_gradient((posed, (rows.y, rows.weights)))
 
     def advance(carry: tuple[Array, Sum, Array]) -> tuple[Array, Sum, Array]:
@@ -120,13 +117,15 @@ def _least_squares(rows: Standard, shape: Additive, terms: Terms, known: Array |
         new = solved(fixed, tuned(fixed, old), Stop.rough(y.dtype, _ROUGH))
         move, error = (total(weights * (new.predictor - a) ** 2) for a in (old.predictor, y))
         unsettled = (number == 1) | (rows.count * move > _SETTLED * error)
-        return number + 1, new, unsettled & (number < _MOST_ROUNDS)
+        return number + 1, new, unsettled & (number < _MOST_ROUNDS) & (terms.groups.count > 1)
 
     start = jnp.int32(1), Sum.first(lax.stop_gradient(terms), fixed), jnp.array(True)
     state = lax.while_loop(lambda carry: carry[2], advance, start)[1]
-    return solved(
-        posed, state._replace(mean=posed.problem.mean), Stop.exact(y.dtype, shape.max_sweeps)
-    )
+    return solved(posed, state._replace(mean=posed.problem.mean), _exactly(rows, shape))
+
+
+def _exactly(rows: Standard, shape: Shape) -> Stop:
+    return Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1))
 
 
 def _is_free(terms: Terms) -> bool:
@@ -157,11 +156,12 @@ def _atoms(rows: Standard, terms: Terms) -> Atoms | None:
     return atoms
 
 
-def _under_loss(
+def fit_loss(
     rows: Standard, shape: Shape, terms: Terms, known: Array | None, atoms: Atoms | None
 ) -> tuple[Sum, Round]:
+    """The terms under the rows' own loss, and the last working least squares."""
     assert isinstance(rows.loss, Objective)
-    exact, limits = Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1)), rows.loss.limits
+    exact, limits = _exactly(rows, shape), rows.loss.limits
 
     def pose(this: Round) -> Posed:
         return Posed.of(terms, this.responses, this.weights, this.noise, known)

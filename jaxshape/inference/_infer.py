@@ -1,0 +1,141 @@
+"""`infer`: a fit, with draws of the curves that the rows allow, and a test of each term."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxshape._compile.dispatch import looped_on_cpu
+from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.staging import in_stages, stage
+from jaxshape._compile.tracing import is_traced
+from jaxshape._io.checks import check_count
+from jaxshape._io.status import failed, report, worst
+from jaxshape.api._fit import fit_as_read
+from jaxshape.inference._draws import as_fits, draw_terms
+from jaxshape.inference._evidence import autocorrelation
+from jaxshape.inference._model import Model
+from jaxshape.inference._modelled import Posed, modelled
+from jaxshape.inference._plan import Plan
+from jaxshape.inference._record import Findings, Observed
+from jaxshape.inference._result import Inference
+from jaxshape.inference._wald import Effects, p_values
+from jaxshape.inputs._data import Data
+from jaxshape.inputs._keys import as_threefry, read_key
+from jaxshape.inputs._request import leaves_L_to_us
+from jaxshape.inputs._table_shapes import read_problem
+from jaxshape.losses._loss import Loss
+from jaxshape.losses._squared import Squared
+from jaxshape.procedures._standard import Standard
+from jaxshape.results._fit import Fit
+from jaxshape.selection._mean import Mean
+from jaxshape.selection._selector import Selector
+from jaxshape.shapes.protocols._shape import Shape
+
+DRAWS, MOST_DRAWS = 1000, 100_000
+
+
+@on_host_if_small
+def infer(
+    x: Any,
+    y: Any,
+    shape: Shape | None = None,
+    *,
+    loss: Loss = Squared(),
+    weights: Any = None,
+    clusters: Any = None,
+    L: Any = None,
+    select: Selector = Mean(),
+    split: Any = None,
+    refit: bool = True,
+    key: Any = None,
+    missing: str = "raise",
+    draws: int = DRAWS,
+) -> Inference:
+    """Fit as `js.fit` does, and say how sure the fit is.
+
+    It is a pure function, so `jit`, `vmap` and `simulate` apply. It is not differentiated.
+
+    Args:
+        shape: Any shape of one column, `Additive` or `Auto`.
+        clusters: A label for each row, or the name of a column of x. Rows with one label may depend
+            on each other in any way. Those with different labels must be independent.
+        draws: How many curves to draw, which is an even number. Intervals are quantiles over them.
+
+    The other arguments are as in `fit`.
+
+    Returns:
+        An `Inference`. Concrete bad input raises; under a transformation the result is NaN.
+
+    >>> x = np.linspace(0, 1, 100)
+    >>> result = js.infer(x, x + np.random.default_rng(0).normal(0, 0.1, 100), js.Linear())
+    >>> lower, upper = result.interval(lambda fit: fit.derivative(0.5))
+    >>> bool(0.9 < lower < 1 < upper < 1.15), bool(result.p_values["x"] < 0.001)
+    (True, True)
+    """
+    check_count("draws", draws, 100)
+    if draws % 2 or draws > MOST_DRAWS:
+        raise ValueError(f"draws must be even, and at most {MOST_DRAWS:,}, not {draws}.")
+    default = leaves_L_to_us(L, select, split, refit)
+    data, shape = read_problem(
+        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
+    )
+    return infer_as_read(data, shape, loss, missing, L, select, split, refit, key, draws)
+
+
+def infer_as_read(
+    data: Data,
+    shape: Shape,
+    loss: Loss,
+    missing: str,
+    L: Any,
+    select: Selector,
+    split: Any,
+    refit: bool,
+    key: Any,
+    draws: int,
+) -> Inference:
+    """`infer`, after `read_problem`."""
+    posed = Posed.of(data, shape, loss, missing, key, int(draws))
+    fit = fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
+    drawn, findings, observed = _run(posed, fit.status)
+    # The fit has reported its own status.
+    if not is_traced(findings.status) and findings.status != fit.status:
+        report(findings.status)
+    drawn = dataclasses.replace(drawn, _columns=data.columns)
+    return Inference(fit, drawn, findings, observed)
+
+
+def _inferred(posed: Posed, status: Array) -> tuple[Fit, Findings, Observed]:
+    rows, model = modelled(posed)
+    rows = rows._replace(status=worst(rows.status, status))
+    return _drawn(posed.plan, rows, model, posed.key)
+
+
+_run = in_stages(_inferred, looped_on_cpu)
+
+
+@stage
+@jax.default_matmul_precision("highest")
+def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Findings, Observed]:
+    key = jax.random.fold_in(as_threefry(read_key(key)), 1)
+    constant, values = draw_terms(plan, model, plan.bounds(rows.y_unit), key)
+    variance = model.variance
+    numbers = (
+        p_values(plan, model),
+        model.freedom,
+        Effects.of(plan, model, values),
+        variance.spare,
+        None if variance.clustered is None else variance.clustered.count,
+        lax.map(lambda grid: autocorrelation(model, grid), model.grids),
+    )
+
+    def voided(part: Array) -> Array:
+        return jnp.where(failed(rows.status), jnp.nan, part) if part.dtype == values.dtype else part
+
+    findings = Findings(rows.status, *jax.tree.map(voided, numbers))
+    observed = Observed(rows.x, rows.y, rows.weights)
+    return as_fits(plan, rows, model, constant, values), findings, observed
