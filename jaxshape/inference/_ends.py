@@ -13,8 +13,10 @@ from jax import lax
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from jaxshape._base.cumulative import running
 from jaxshape._base.floats import divide, held_within
-from jaxshape._base.scans import indices
+from jaxshape._base.ordering import argsort
+from jaxshape._base.scans import indices, take
 from jaxshape._base.units import Wide
 from jaxshape._compile.sharding import shardable
 from jaxshape._compile.staging import quick_jit
@@ -96,6 +98,17 @@ def _widening(largest: Float[Array, " B"], spare: Array, level: float) -> Float[
     return t_quantile(level ** (1 / independent), spare) / t_quantile(level, spare)
 
 
+def _tightened(band: Float[Array, "2 m"], x: Float[Array, " m"]) -> Float[Array, "2 m"]:
+    """A rising curve is above every earlier lower end, and below every later upper one."""
+    is_placed = ~jnp.isnan(x) & ~jnp.isnan(band).any(axis=0)
+    order = argsort(jnp.where(is_placed, x, jnp.inf))
+    low, high = take(
+        (jnp.where(is_placed, band[0], -jnp.inf), jnp.where(is_placed, band[1], jnp.inf)), order
+    )
+    tight = jnp.stack([running(lax.max, low), running(lax.min, high, reverse=True)])
+    return jnp.where(is_placed[None], jnp.zeros_like(band).at[:, order].set(tight), band)
+
+
 @quick_jit
 def ends_at(
     fit: Fit, points: Wide, draws: Fit, spare: Array, cover: Cover
@@ -106,11 +119,13 @@ def ends_at(
         # `Auto` takes even one column as a matrix.
         placed = jax.tree.map(jnp.ravel, points) if draws.shape.univariate else points
         ends = _ends_of(lambda part: evaluate(draws, part, _LINKED), placed, spare, cover)
+        shape = unwrapped(fit.shape)
+        if cover.at_once and isinstance(shape, Constrained) and shape.constraint.trend:
+            ends = _tightened(ends, shape.constraint.trend * fit._x_unit.standardise(points))
         if isinstance(fit.loss, Quantile) and fit._limits is not None:
             ends = held_within(ends, *fit._limits)
         (low, high), own = fit.loss.inverse_link(ends), evaluate(fit, points)
         ends = jnp.stack(outward(jnp.minimum(low, own), jnp.maximum(high, own), fit))
-        shape = unwrapped(fit.shape)
         bounds = shape.bounds if isinstance(shape, Constrained) else np.array([-np.inf, np.inf])
         return held_within(ends, *jnp.asarray(np.clip(bounds, *fit.loss.domain), ends.dtype))
 

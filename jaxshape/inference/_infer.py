@@ -9,10 +9,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxshape._compile.dispatch import looped_on_cpu
-from jaxshape._compile.placement import on_host_if_small
+from jaxshape._compile.placement import is_eager, on_host_if_small
 from jaxshape._compile.staging import in_stages, stage
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.checks import check_count
+from jaxshape._io.progress import progress_bar
 from jaxshape._io.status import failed, report, worst
 from jaxshape.api._fit import fit_as_read
 from jaxshape.inference._draws import as_fits, draw_terms
@@ -36,6 +37,8 @@ from jaxshape.selection._selector import Selector
 from jaxshape.shapes.protocols._shape import Shape
 
 DRAWS, MOST_DRAWS = 1000, 100_000
+# Past so many rows times coefficients, a call takes seconds, and shows how far it has got.
+_LONG = 2**24
 
 
 @on_host_if_small
@@ -100,8 +103,13 @@ def infer_as_read(
 ) -> Inference:
     """`infer`, after `read_problem`."""
     posed = Posed.of(data, shape, loss, missing, key, int(draws))
-    fit = fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
-    drawn, findings, observed = _run(posed, fit.status)
+    is_long = len(data.y) * len(posed.plan.owners) > _LONG and is_eager(posed)
+    with progress_bar(desc="fitting", total=2, leave=False, disable=not is_long) as bar:
+        fit = fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
+        bar.update()
+        bar.set_description("drawing")
+        drawn, findings, observed = _run(posed, fit.status)
+        jax.block_until_ready(drawn if is_long else None)
     # The fit has reported its own status.
     if not is_traced(findings.status) and findings.status != fit.status:
         report(findings.status)

@@ -13,13 +13,13 @@ from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape.inputs._data import Data
 from jaxshape.losses._loss import Likelihood, Loss
+from jaxshape.procedures.auto._auto import Auto
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.additive._additive import Additive, takes_missing, terms_of
 from jaxshape.shapes.constrained._shape import Constrained
-from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
 
 JUMPS = 8
@@ -34,7 +34,7 @@ _FREE = Monotone()
 
 def is_sum(shape: Shape) -> bool:
     """Whether it is a sum of functions of one column each. One column alone is such a sum."""
-    return shape.univariate or isinstance(shape, Additive | SelfTuning)
+    return shape.univariate or isinstance(shape, Additive | Auto)
 
 
 @jax.tree_util.register_static
@@ -58,7 +58,7 @@ class Plan:
                 f"{type(shape).__name__} is a surface. For that, use js.confidence_interval."
             )
         width = data.x.shape[1]
-        named = (_FREE,) * width if isinstance(shape, SelfTuning) else terms_of(shape, width)
+        named = (_FREE,) * width if isinstance(shape, Auto) else terms_of(shape, width)
         kinds = Categorical | Linear | Constrained
         terms = tuple(term if isinstance(term, kinds) else _FREE for term in named)
         line = CURVE_COLUMNS if bends_lines else 1

@@ -10,6 +10,8 @@ from jaxshape._io.display import as_html, as_text
 from jaxshape._io.status import failed
 from jaxshape.inference._record import InferenceRecord
 from jaxshape.inference._table import Row, rows_of
+from jaxshape.inference._variance import KNOWN
+from jaxshape.losses._loss import Likelihood
 from jaxshape.results._effects import is_factor
 from jaxshape.results._summary import describe_status, goodness_lines, heading_lines, title_of
 from jaxshape.results._words import RATIOS
@@ -45,7 +47,7 @@ def _parts(result: InferenceRecord) -> tuple[str, Lines, list[tuple[str, ...]]]:
     if status.ndim or failed(status):
         return title, heading_lines(fit) + last, []
     lines = [line for line in heading_lines(fit) if line[0] not in ("x", "clusters")]
-    return title, lines + _dependence(result) + goodness_lines(fit) + last, _table(result)
+    return title, lines + _noise_lines(result) + goodness_lines(fit) + last, _table(result)
 
 
 def _table(result: InferenceRecord) -> list[tuple[str, ...]]:
@@ -71,11 +73,18 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def _dependence(result: InferenceRecord) -> Lines:
+def _noise_lines(result: InferenceRecord) -> Lines:
     columns, findings, lines = result.fit._columns, result._findings, []
     if findings.clusters is not None:
         name = dict(columns.sources).get("clusters")
         lines.append(("clusters", f"{int(findings.clusters):,}" + f", by {name}" * bool(name)))
+    elif isinstance(result.fit.loss, Likelihood):
+        source = (
+            "as the likelihood has it"
+            if findings.spare == KNOWN
+            else "estimated from the residuals"
+        )
+        lines.append(("variance", source))
     for j, (size, clearness) in enumerate(np.asarray(findings.autocorrelations)):
         is_clear = clearness > _CLEAR and not is_factor(result.fit, j)
         if is_clear or columns.kinds[j] == "date":

@@ -7,7 +7,7 @@ far as a monotone or a convex curve can go. The chance of each sharpening is its
 its likelihood ratio, so few draws are sharpened where the rows object.
 
 The odds trade width on smooth curves for coverage at features that are too weak to be sure of.
-They were set on other curves than those of `benchmarks/accuracy_intervals.py`.
+They were set on other curves than those of `benchmarks/accuracy_inference.py`.
 """
 
 from typing import NamedTuple, Self
@@ -100,19 +100,21 @@ def sharpened(
     values = jnp.broadcast_to(centre, (len(every.last), len(centre)))
     gain, energy = evidence.gain(centre[None], every.applied(grid, values) - values)
 
+    is_jump = (grid.x[:, None] == grid.jumps[None]).any(axis=1) & (grid.gaps > 0)
+    is_jump, is_end = (
+        take(is_jump, every.last) & ~every.meets,
+        (every.last < 0) | (every.last == end),
+    )
     # One that changes little would only take the place of one that matters.
     odds = jnp.where(every.meets, _KINKS, _JUMPS) * energy / (energy + _MATTERS)
     odds *= take(grid.gaps, every.last) * (jnp.maximum(freedom, 1) - 0.5) ** 1.5
     odds = jnp.where(grid.count < _LEAST_POINTS, 0, odds)
     # At an edge or a known jump, a constraint pushes a level curve's end always the same way.
-    is_jump = (grid.x[:, None] == grid.jumps[None]).any(axis=1) & (grid.gaps > 0)
-    is_jump = take(is_jump, every.last) & ~every.meets
-    odds += _ODDS_AT_A_JUMP * is_jump
-    is_end = (every.last < 0) | (every.last == end)
-    odds = jnp.where(
-        is_end, _ODDS_AT_AN_EDGE * (grid.count >= _LEAST_AT_AN_EDGE).astype(odds.dtype), odds
-    ) / (_WIDTHS.size * _CHORDS.size)
+    at_an_edge = _ODDS_AT_AN_EDGE * (grid.count >= _LEAST_AT_AN_EDGE).astype(odds.dtype)
+    odds = jnp.where(is_end, at_an_edge, odds + _ODDS_AT_A_JUMP * is_jump.astype(odds.dtype))
+    logs = jnp.log(odds / (_WIDTHS.size * _CHORDS.size)) + gain
 
+    # The kinks of each part have a turn, then the jumps of each part, and then each end.
     turn = jnp.minimum((_PARTS * take(grid.place, every.last)).astype(jnp.int32), _PARTS - 1)
     turn = jnp.where(every.meets, turn, _PARTS + turn)
     turn = jnp.where(is_end, 2 * _PARTS + (every.last == end), turn)
@@ -120,19 +122,11 @@ def sharpened(
 
     def sharpen(draws: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
         number, chances = own
-        logs = jnp.where(turn == number, jnp.log(odds) + gain, -jnp.inf)
-        at = chosen(jnp.append(jnp.zeros(1, logs.dtype), logs), chances) - 1
+        # The first choice, with odds of one, is to leave the draw alone.
+        at = chosen(jnp.pad(jnp.where(turn == number, logs, -jnp.inf), (1, 0)), chances) - 1
         picked = take(every, at)
-        # A known jump stays where this draw has it.
-        between = (picked.near[:, :1] <= indices(end)[None]) & (
-            indices(end)[None] < picked.near[:, 1:]
-        )
-        # Rounding must not choose the gap, if the projection has left the draw level.
-        rounding = from_limits(draws.dtype, lambda limits: limits.eps**0.75) * largest_size(centre)
-        rises = jnp.where(between, jnp.abs(jnp.diff(draws[:, :-1])), 0)
-        found = jnp.argmax(rises > rises.max(axis=1, keepdims=True) - rounding, axis=1)
-        found = jnp.where(rises.max(axis=1) > 2 * rounding, found.astype(jnp.int32), picked.last)
-        moved = jnp.where(take(is_jump, at), found, jnp.clip(picked.last + jitter, 0, end - 1))
+        nearby = jnp.clip(picked.last + jitter, 0, end - 1)
+        moved = jnp.where(take(is_jump, at), _own_jumps(picked, draws), nearby)
         picked = picked._replace(last=jnp.where(number < 2 * _PARTS, moved, picked.last))
         changes = picked.applied(grid, draws) - draws
         suits = evidence.gain(draws, changes)[0] > take(gain, at) - _LEEWAY
@@ -140,3 +134,12 @@ def sharpened(
 
     chances = uniform(key, (2 * _PARTS + 2, len(draws)), draws.dtype)
     return lax.scan(sharpen, draws, (indices(len(chances)), chances))[0]
+
+
+def _own_jumps(picked: _Sharpening, draws: Float[Array, "B G"]) -> Int[Array, " B"]:
+    """Where each draw has a known jump. Rounding must not choose, if the draw is level there."""
+    rises, gaps = jnp.abs(jnp.diff(draws[:, :-1])), indices(draws.shape[1] - 2)[None]
+    rises = jnp.where((picked.near[:, :1] <= gaps) & (gaps < picked.near[:, 1:]), rises, 0)
+    rounding = from_limits(draws.dtype, lambda limits: limits.eps**0.75) * largest_size(draws[0])
+    found = jnp.argmax(rises > rises.max(axis=1, keepdims=True) - rounding, axis=1)
+    return jnp.where(rises.max(axis=1) > 2 * rounding, found.astype(jnp.int32), picked.last)

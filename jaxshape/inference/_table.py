@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape.inference._record import InferenceRecord
 from jaxshape.inference._wald import t_quantile
 from jaxshape.results._effects import by_place, is_factor, levels_in
-from jaxshape.results._prediction import Way, at_points, evaluate
 from jaxshape.results._words import RATIOS, unit_of
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._with_missing import MISSING
@@ -31,25 +31,26 @@ class Row(NamedTuple):
 
 
 def rows_of(result: InferenceRecord, level: float) -> list[Row]:
-    fit, findings = result.fit, jax.device_get(result._findings)
-    multiple, power = (
-        float(t_quantile(level, findings.spare)),
-        int(_first(result._draws._y_unit)[1]),
-    )
-    freedom, rows = findings.freedom if fit._freedom is None else np.asarray(fit._freedom), []
+    fit, findings, rows = result.fit, jax.device_get(result._findings), []
+    reach = np.array([-1, 1]) * float(t_quantile(level, findings.spare))
+    _, exponent = _first(result._draws._y_unit)
+    freedom = findings.freedom if fit._freedom is None else np.asarray(fit._freedom)
     for j, (x, base, top, centres, errors) in enumerate(zip(*findings.effects, strict=True)):
-        x = in_users_units(result, j, x)
+        x, trend = (
+            in_users_units(result, j, x),
+            getattr(_term(result, j), "constraint", Constraint()).trend,
+        )
+        term = fit._columns.title(j), _kind(result, j), float(freedom[j])
         named = list(_contrasts(result, j, x, int(base), int(top)))
-        values = _predictor_along(result, j, x[[base, *(point for _, point, _ in named)]])
-        for (effect, point, scale), own in zip(named, values[1:] - values[0], strict=True):
-            ends = np.ldexp(centres[point] + np.array([-1, 1]) * multiple * errors[point], power)
+        base_value, *values = _predictor_along(result, j, x[[base, *(own[1] for own in named)]])
+        for (effect, point, scale), value in zip(named, values, strict=True):
+            ends = np.ldexp(centres[point] + reach * errors[point], exponent)
+            ends = np.where((point == top) & (trend * ends < 0), 0, ends)
+            change = value - base_value
+            three = scale * np.array([change, min(ends[0], change), max(ends[1], change)])
             with np.errstate(over="ignore"):
-                three = scale * np.array([own, min(ends[0], own), max(ends[1], own)])
-                three = np.exp(three) if type(fit.loss) in RATIOS else three
-            title, p_value = fit._columns.title(j), float(findings.p_values[j])
-            estimate, lower, upper = three.tolist()
-            kind, df = _kind(result, j), float(freedom[j])
-            rows.append(Row(title, kind, df, effect, estimate, lower, upper, p_value))
+                estimate, lower, upper = np.exp(three) if type(fit.loss) in RATIOS else three
+            rows.append(Row(*term, effect, estimate, lower, upper, float(findings.p_values[j])))
     return rows
 
 
@@ -87,16 +88,12 @@ def _contrasts(
 def _predictor_along(result: InferenceRecord, j: int, values: np.ndarray) -> np.ndarray:
     """The fit's term at these values, plus a constant."""
     fit, width = by_place(result.fit), len(result.fit._columns.names)
-    points = np.tile(
-        [in_users_units(result, k, own[0]) for k, own in enumerate(result._findings.effects.x)],
-        (len(values), 1),
-    )
+    firsts = [in_users_units(result, k, x[0]) for k, x in enumerate(result._findings.effects.x)]
+    points = np.tile(firsts, (len(values), 1))
     points[:, j] = values
     if width > 1:
         return np.asarray(fit.components(points, extrapolate="edge"), np.float64)[:, j]
-    return np.asarray(
-        at_points(evaluate, fit, points, Way("edge", linked=True), warn=False), np.float64
-    )
+    return np.asarray(fit.linear_predictor(points, extrapolate="edge"), np.float64)
 
 
 def _term(result: InferenceRecord, j: int) -> Any:
@@ -116,7 +113,6 @@ def _value(result: InferenceRecord, j: int, value: float) -> str:
     if levels := columns.levels_of(j):
         return str(levels[round(value)])
     if columns.kinds[j] == "date":
-        return np.datetime_as_string(
-            np.datetime64(round(value), "s"), "m" if unit_of(result.fit, j, 1)[0] == 1 else "D"
-        )
+        is_daily = unit_of(result.fit, j, 1)[0] > 1
+        return np.datetime_as_string(np.datetime64(round(value), "s"), "D" if is_daily else "m")
     return f"{value:.4g}" + " s" * (columns.kinds[j] == "duration")

@@ -25,7 +25,7 @@ _POOLED_ROWS = 4
 # With so many clusters, their own sums and the model of them count equally.
 _FEW_CLUSTERS = 10
 # The degrees of freedom of a variance that is known.
-_KNOWN = 1e5
+KNOWN = 1e5
 
 
 class Clustered(NamedTuple):
@@ -61,7 +61,7 @@ class Variance(NamedTuple):
         # Only the rows near a point tell of its variance.
         local = jnp.clip(spare, 1, jnp.maximum(2 * spare**0.6, 1))
         if pilot.clusters is None:
-            return cls(pooled, modelled, blended, jnp.where(is_known, _KNOWN, local), None)
+            return cls(pooled, modelled, blended, jnp.where(is_known, KNOWN, local), None)
         together = _clustered(pilot.clusters, jnp.sqrt(modelled) * used, rows, residual, spare)
         overall = jnp.maximum(pooled, pilot.cluster_variance)
         return cls(overall, modelled, blended, jnp.minimum(together.count - 1, local), together)

@@ -46,7 +46,7 @@ def shade(ax: Any, shown: Any, both: list[Ends], *, is_labelled: bool) -> None:
         for ends, alpha in zip(both, (0.25, 0.55), strict=True)
     ]
     if is_labelled:
-        labels = [f"{LEVEL:.0%} band, for the whole curve", f"{LEVEL:.0%} interval, for each point"]
+        labels = [f"{LEVEL:.0%} band", f"{LEVEL:.0%} pointwise"]
         canvas.legend(ax, areas, labels, fontsize="small")
 
 

@@ -128,7 +128,7 @@ def test_the_ends_keep_the_shape_and_hold_the_fit(rng):
         np.linspace(0, 1, 300),
     )
     lower, upper = result.interval(at)
-    assert min(np.diff(lower).min(), np.diff(upper).min()) > -1e-12
+    assert np.diff([lower, upper, *result.band(at)]).min() > -1e-12
     ends = (
         result.band(at)[0],
         lower,
@@ -245,6 +245,33 @@ def test_a_label_is_text_in_the_table(rng):
     assert "<b>" not in result._repr_html_()
     assert "<i>" not in result._repr_html_()
     assert "<i>\\n" in repr(result)
+
+
+@pytest.mark.slow
+def test_few_distinct_x_get_about_the_intervals_of_their_means(rng):
+    x, y = np.repeat([0.0, 1.0], 50), rng.normal(size=100)
+    assert_allclose(np.ptp(js.infer(x, y).interval([0, 1]), axis=0), 3.92 / 50**0.5, rtol=0.35)
+
+
+@pytest.mark.slow
+def test_no_events_and_separation_get_sensible_intervals_and_tests():
+    x = np.linspace(0, 1, 60)
+    assert js.infer(x, 0 * x, loss=js.Poisson()).interval(x)[1].max() < 0.5
+    result = js.infer(x, 1e6 * (x > 0.7), loss=js.Poisson())
+    assert result.p_values["x"] < 1e-6
+    assert result.interval(0.5)[1] < 0.5
+    assert js.infer(x, x > 0.5, js.Linear(), loss=js.Logistic()).p_values["x"] < 0.01
+
+
+@pytest.mark.slow
+def test_is_an_estimator_for_simulate():
+    def ends(result, x, y):
+        return jnp.stack(result.interval(lambda fit: fit.derivative(0.5)))
+
+    estimators = {"line": lambda x, y, key: js.infer(x, y, js.Linear(), key=key)}
+    scenario = js.Scenario(jnp.negative, noise=js.scenarios.heteroscedastic())
+    study = js.simulate(scenario, estimators, [40], 400, statistics={"ends": ends}, progress=False)
+    assert 0.92 < holds(study.statistics["line"]["ends"][0].T, -1).mean() < 0.99
 
 
 ROWS = np.arange(40.0)
