@@ -160,7 +160,7 @@ def show_coverage(name, n, count):
             found = by_mgcv(x[few], y, at[few], family)[0]
             theirs, width = summary(found, truth[few])[0], np.diff(found, axis=1)[:, 0, ordinary]
             ratio = f"{np.mean(widths[few, 0, ordinary].mean(axis=0) / width.mean(axis=0)):.2f}"
-        wider = np.median(widths[:, 1] / widths[:, 0])
+        wider = np.nanmedian(widths[:, 1] / widths[:, 0])
         label = curve if noise == "normal" else f"{curve}, {noise}"
         cells = (
             name,
