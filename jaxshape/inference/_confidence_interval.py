@@ -78,4 +78,4 @@ def _suits_infer(data: Data, shape: Shape) -> bool:
         return False
     plan, used = Plan.of(data, shape), data.used()
     rows = len(data.y) if used is None else used.sum()
-    return rows >= plan.least_rows(None) and not plan.is_too_large(len(data.y))
+    return rows >= plan.least_rows and not plan.is_too_large(len(data.y))

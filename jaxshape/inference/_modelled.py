@@ -13,7 +13,7 @@ from jaxshape.inference._model import Model
 from jaxshape.inference._pilot import Pilot
 from jaxshape.inference._plan import Plan
 from jaxshape.inputs._data import Data, Sample, eager_size
-from jaxshape.inputs._keys import read_key, seed_words
+from jaxshape.inputs._keys import key_for_a_program
 from jaxshape.inputs._loss import with_loss
 from jaxshape.losses._loss import Loss
 from jaxshape.procedures._standard import Standard, standardised
@@ -46,7 +46,7 @@ class Posed(NamedTuple):
         data, linked = with_loss(data, shape, loss, missing)
         plan = Plan.of(data, linked, draws, bends_lines=bends_lines)
         plan.check_size(len(data.y))
-        used, least, count = data.used(), plan.least_rows(loss), data.cluster_count()
+        used, least, count = data.used(), plan.least_rows, data.cluster_count()
         if used is not None and used.sum() < least:
             raise ValueError(
                 f"Inference for these terms takes at least {least} rows of positive weight, but x "
@@ -58,7 +58,7 @@ class Posed(NamedTuple):
                 "so few clusters a factor of x instead."
             )
         size = eager_size(Monotone(), data)
-        key = seed_words(key) if key is None or type(key) is int else read_key(key)
+        key = key_for_a_program(key)
         sample = _without_derivative(data.sample(plan.is_lone, size))
         return cls(plan, sample, data.cluster_codes(size), key)
 
@@ -76,7 +76,7 @@ def modelled(posed: Posed) -> tuple[Standard, Model]:
     rows = standardised(posed.sample, shape)
     pilot = Pilot.of(plan, rows, shape, posed.clusters)
     model = _model(plan, pilot)
-    too_few = rows.count < plan.least_rows(posed.sample.loss)
+    too_few = rows.count < plan.least_rows
     if model.variance.clustered is not None:
         too_few |= model.variance.clustered.count < LEAST_CLUSTERS
     overflows = flag(~jnp.isfinite(model.spread).all(), Status.OVERFLOW)

@@ -12,7 +12,7 @@ from jaxshape._compile.tracing import is_traced
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape.inputs._data import Data
-from jaxshape.losses._loss import Likelihood, Loss
+from jaxshape.losses._loss import Likelihood
 from jaxshape.procedures.auto._auto import Auto
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
@@ -103,9 +103,10 @@ class Plan:
         first, last = np.searchsorted(self.owners, [j, j + 1]).tolist()
         return slice(first, last)
 
-    def least_rows(self, loss: Loss | None) -> int:
+    @property
+    def least_rows(self) -> int:
         own = (size - 1 if self.is_factor(j) else min(size, 2) for j, size in enumerate(self.sizes))
-        return 1 + sum(own) + _SPARE_ROWS * (not isinstance(loss, Likelihood))
+        return 1 + sum(own) + _SPARE_ROWS * (not self.is_likelihood)
 
     def is_too_large(self, rows: int) -> bool:
         count = len(self.owners)

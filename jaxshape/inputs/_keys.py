@@ -43,6 +43,14 @@ def read_key(key: Any) -> PRNGKeyArray:
     )
 
 
+def key_for_a_program(key: Any) -> Any:
+    """A key that a compiled program will pass to `read_key`. A bad one raises here.
+
+    Making a typed key takes a tenth of a small fit's time, unless the compiled program does it.
+    """
+    return seed_words(key) if key is None or type(key) is int else read_key(key)
+
+
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
     """A key to draw from. Under `vmap`, the rbg generators would read only the first member's."""
     words = jax.random.key_data(key)

@@ -10,7 +10,7 @@ from jaxshape._io.checks import check_flag
 from jaxshape._io.reading import as_vector
 from jaxshape.inputs._data import Data, check_hashable, shown
 from jaxshape.inputs._given_L import read_L
-from jaxshape.inputs._keys import read_key, seed_words
+from jaxshape.inputs._keys import key_for_a_program
 from jaxshape.losses._checking import undifferentiated
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
@@ -57,8 +57,7 @@ def read_request(
         clusters=data.clusters is not None,
         split=not (split is None or (isinstance(split, Holdout) and split == Holdout())),
     )
-    # Making a typed key takes a tenth of a small fit's time, unless the compiled program does it.
-    key = seed_words(key) if key is None or type(key) is int else read_key(key)
+    key = key_for_a_program(key)
     idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
     default = leaves_L_to_us(L, select, split, bool(refit))
     Ls, known = read_L(0 if default and idle else L, shape, data.columns)
