@@ -14,12 +14,15 @@ from jaxshape.inference._shape_test import ShapeTest, shape_test
 from jaxshape.interop import _pickles
 from jaxshape.interop._old_pickles import load_old_pickle
 from jaxshape.interop._saving import load, save
+from jaxshape.losses._gamma import Gamma
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._quantile import Quantile
 from jaxshape.losses._squared import Squared
+from jaxshape.losses._tweedie import Tweedie
 from jaxshape.montecarlo._host import OnHost
 from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.montecarlo._simulate import simulate
@@ -54,6 +57,7 @@ __all__ = [
     "CrossFit",
     "Density",
     "Fit",
+    "Gamma",
     "Holdout",
     "Huber",
     "InSample",
@@ -68,6 +72,7 @@ __all__ = [
     "Monotone",
     "MultiConvex",
     "MultiIndex",
+    "NegativeBinomial",
     "OnHost",
     "Poisson",
     "Quantile",
@@ -82,6 +87,7 @@ __all__ = [
     "Squared",
     "Status",
     "Study",
+    "Tweedie",
     "__version__",
     "confidence_interval",
     "extend",

@@ -74,8 +74,8 @@ _MESSAGES = {
     ),
     Status.OUT_OF_RANGE: (
         "y, or a parameter of the loss, is outside its range. Logistic takes y from 0 to 1, and "
-        "Poisson y >= 0 with a positive exposure. A level lies between 0 and 1, and a threshold is "
-        "positive."
+        "Gamma y > 0. Poisson, NegativeBinomial and Tweedie take y >= 0 with a positive exposure. "
+        "A level lies between 0 and 1, a power between 1 and 2, and a threshold or a theta above 0."
     ),
     Status.NOT_RUN: "The study stopped before this replication. Resume it with js.simulate.",
 }

@@ -59,8 +59,9 @@ def fit(
         shape: The class of functions. The default is `Monotone()`, `Categorical()` for a factor,
             or `Additive()` for d > 1. For a curve that never falls, use `Constrained`.
         loss: `Squared()` fits the mean, `Quantile(level)` a quantile, `Huber()` a centre that
-            resists outliers, `Logistic()` a probability and `Poisson()` a rate. A `Loss` of your
-            own will do too. The shape holds for `fit.linear_predictor`.
+            resists outliers, `Logistic()` a probability, `Poisson()` or `NegativeBinomial()` a
+            rate, and `Gamma()` or `Tweedie()` a mean cost. A `Loss` of your own will do too.
+            The shape holds for `fit.linear_predictor`.
         weights: Not negative. A row of weight zero counts for nothing, whatever it holds. A
             string names a column of x, which is then no term.
         clusters: A label for each row, or the name of a column of x. Rows with one label may depend

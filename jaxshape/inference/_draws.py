@@ -116,7 +116,7 @@ def as_fits(plan: Plan, rows: Standard, model: Model, constant: Array, values: A
     shape = plan.joined(
         [term if plan.is_factor(j) else Drawn() for j, term in enumerate(plan.terms)]
     )
-    loss = reported(getattr(rows.loss, "loss", rows.loss), rows.y_unit.exponent)
+    loss = reported(rows.loss, rows.y_unit.exponent)
     zero = jnp.zeros_like(rows.exponent)
 
     def curve(j: Any, is_factor: bool, values: Array, mean: Array) -> Any:

@@ -46,7 +46,7 @@ class Plan:
     sizes: tuple[int, ...]  # each term's coefficients, besides that of a missing x
     takes_missing: bool
     is_lone: bool  # whether it is one term, which holds its own constant
-    is_likelihood: bool
+    is_likelihood: bool  # whether it is one of counts or trials, which gives their variance
     draws: int
 
     @classmethod
@@ -69,9 +69,8 @@ class Plan:
             for j, term in enumerate(terms)
         )
         is_lone = width == 1 and not isinstance(shape, Additive)
-        return cls(
-            terms, sizes, takes_missing(shape), is_lone, isinstance(data.loss, Likelihood), draws
-        )
+        counts = isinstance(data.loss, Likelihood) and data.loss._counts
+        return cls(terms, sizes, takes_missing(shape), is_lone, counts, draws)
 
     def is_factor(self, j: int) -> bool:
         return isinstance(self.terms[j], Categorical)

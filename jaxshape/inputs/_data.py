@@ -1,5 +1,6 @@
 """The rows of a call: read, checked, and made ready for a compiled procedure."""
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -87,8 +88,16 @@ class Data(NamedTuple):
             return sample
         with np.errstate(over="ignore"):
             mass = np.array(len(y)) if weights is None else weights.sum()[...]
-            loss, mass = jax.tree.map(lambda a: a.astype(dtype), (self.loss, mass))
+            loss = jax.tree.map(functools.partial(_like_the_rows, size), self.loss)
+            loss, mass = jax.tree.map(lambda a: a.astype(dtype), (loss, mass))
         return undifferentiated(sample._replace(loss=loss, mass=mass))
+
+
+def _like_the_rows(size: int | None, parameter: Numbers) -> Numbers:
+    """A loss's parameter, which is padded if it has a value for each row."""
+    return (
+        parameter if size is None or not parameter.ndim else pad_rows(np.asarray(parameter), size)
+    )
 
 
 def read_data(

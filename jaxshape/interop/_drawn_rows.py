@@ -14,7 +14,9 @@ from jaxshape.inputs._columns import read_points
 from jaxshape.inputs._response import read_response
 from jaxshape.interop import _canvas as canvas
 from jaxshape.losses._checking import as_rates
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
+from jaxshape.losses._tweedie import Tweedie
 from jaxshape.results._fit import Fit
 from jaxshape.shapes.additive._additive import takes_missing
 
@@ -34,8 +36,8 @@ class Rows(NamedTuple):
         values = None
         if y is not None:
             values = _column("y", read_response(y, fit._columns.outcomes).values, len(points))
-        if exposure is not None and not isinstance(fit.loss, Poisson):
-            raise ValueError("Only a fit under js.Poisson has an exposure. Leave out exposure=.")
+        if exposure is not None and not isinstance(fit.loss, Poisson | NegativeBinomial | Tweedie):
+            raise ValueError(f"A fit under {fit.loss!r} has no exposure. Leave out exposure=.")
         weights = _amount(fit, "weights", weights, x, points, values)
         exposure = _amount(fit, "exposure", exposure, x, points, values)
         check_weights(weights)

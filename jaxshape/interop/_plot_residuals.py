@@ -3,7 +3,6 @@
 from statistics import NormalDist
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxshape.inference._result import Inference
@@ -64,7 +63,7 @@ def _pearson(fit: Fit, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     precision = np.ones(len(fitted)) if rows.weights is None else rows.weights
     if isinstance(fit.loss, Likelihood):
         predictor = by_place(fit).linear_predictor(rows.x).ravel()
-        precision = precision / np.asarray(fit.loss.derivatives(jnp.asarray(fitted), predictor)[1])
+        precision = precision / np.asarray(fit.loss._information(predictor))
     residual = (np.asarray(rows.y) - fitted) * np.sqrt(precision)
     return fitted, residual / (np.sqrt(np.mean(residual**2)) or 1)
 

@@ -18,12 +18,15 @@ from jaxshape.inference._result import Inference
 from jaxshape.inference._wald import Effects
 from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._columns import Columns
+from jaxshape.losses._gamma import Gamma
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._quantile import Quantile
 from jaxshape.losses._squared import Squared
+from jaxshape.losses._tweedie import Tweedie
 from jaxshape.montecarlo._study import Study
 from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
 from jaxshape.results._density import Density
@@ -66,6 +69,7 @@ RECORDS: dict[str, type] = {
     "FactorCurve": FactorCurve,
     "Findings": Findings,
     "Fit": Fit,
+    "Gamma": Gamma,
     "Goodness": Goodness,
     "Huber": Huber,
     "IndexCurve": IndexCurve,
@@ -81,6 +85,7 @@ RECORDS: dict[str, type] = {
     "MonotoneCurve": MonotoneCurve,
     "MultiConvex": MultiConvex,
     "MultiIndex": MultiIndex,
+    "NegativeBinomial": NegativeBinomial,
     "Observed": Observed,
     "Pieces": Pieces,
     "Planes": Planes,
@@ -97,6 +102,7 @@ RECORDS: dict[str, type] = {
     "SumCurve": SumCurve,
     "Surface": Surface,
     "Tuning": Tuning,
+    "Tweedie": Tweedie,
     "Unit": Unit,
     "WithMissing": WithMissing,
 }

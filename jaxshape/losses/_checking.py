@@ -9,14 +9,21 @@ from jaxshape._base.derivatives import refusing_derivatives
 from jaxshape._compile.promotion import with_standard_promotion
 from jaxshape._compile.tracing import Numbers, is_traced
 from jaxshape._io.checks import describe_fault
+from jaxshape.losses._gamma import Gamma
+from jaxshape.losses._log_linked import LogLinked
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
+from jaxshape.losses._tweedie import Tweedie
 
 _REMEDIES = {
     Logistic: "Use 0 and 1 or booleans. For successes out of trials, fit their ratio, with the "
     "trials as weights",
     Poisson: "Use counts",
+    NegativeBinomial: "Use counts",
+    Gamma: "For amounts that may be zero, use js.Tweedie(). Otherwise drop those rows",
+    Tweedie: "Drop refunds and other negative amounts, or net them against their claims",
 }
 
 
@@ -42,9 +49,10 @@ def check_domain(loss: Loss, y: Numbers, weights: Numbers | None) -> None:
     if is_traced(y, weights) or (low, high) == (-np.inf, np.inf):
         return
     y = np.asarray(y)
-    bad = ((y < low) | (y > high)) & (True if weights is None else np.asarray(weights) > 0)
+    bad = loss._refuses(y) & (True if weights is None else np.asarray(weights) > 0)
     if bad.any():
         fault = f"below {low:g}" if high == np.inf else f"outside [{low:g}, {high:g}]"
+        fault = fault if loss._takes_ends else f"{low:g} or less"
         remedy = _REMEDIES.get(type(loss), "Drop those rows")
         raise ValueError(
             f"{describe_fault('y', bad, fault)}, which {type(loss).__name__} does not accept. "
@@ -58,9 +66,10 @@ def as_rates(
 ) -> tuple[Loss, Numbers, Numbers | None]:
     """A count with an exposure is a rate, with the exposure in its weight.
 
-    With `drop`, a row whose exposure is missing gets weight zero.
+    With `drop`, a row whose exposure is missing gets weight zero. The loss that is returned has no
+    exposure, unless its variance depends on that.
     """
-    if not isinstance(loss, Poisson) or loss.exposure is None:
+    if not isinstance(loss, LogLinked) or loss.exposure is None:
         return loss, y, weights
     if isinstance(loss.exposure, str):
         raise TypeError(f"exposure names {loss.exposure!r}, but there is no frame. Pass numbers.")
@@ -78,10 +87,11 @@ def as_rates(
     bad = ~idle & ~((exposure > 0) & (exposure < np.inf))
     if arrays is np and (bad.any() or idle.all()):
         fault = describe_fault("exposure", bad | idle.all(), "missing, infinite or not positive")
-        raise ValueError(f"{fault}. Drop those rows. Zero is allowed only where the count is zero.")
+        raise ValueError(f"{fault}. Drop those rows. Zero is allowed only where y is zero.")
     exposure = arrays.where(idle | bad, 1, exposure)
+    loss = loss._holding(exposure=exposure if isinstance(loss, NegativeBinomial) else None)
     # Under a trace, a negative rate reports the bad exposure.
-    return Poisson(), arrays.where(bad, -1, y / exposure), arrays.where(idle, 0, weights * exposure)
+    return loss, arrays.where(bad, -1, y / exposure), arrays.where(idle, 0, weights * exposure)
 
 
 _undifferentiated = refusing_derivatives(

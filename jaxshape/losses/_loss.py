@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Loss(Settings, abc.ABC):
     name: ClassVar[str] = "loss"
     degree: ClassVar[int | None] = None
     domain: ClassVar[tuple[float, float]] = -math.inf, math.inf
+    # Whether y may equal a finite end of the domain.
+    _takes_ends: ClassVar[bool] = True
 
     @abc.abstractmethod
     def value(self, y: Float[Array, "*n"], predictor: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -61,12 +63,30 @@ class Loss(Settings, abc.ABC):
         """Whether its parameters make sense. Under a trace nothing else has checked them."""
         return True
 
+    def _refuses(self, y: Any) -> Any:
+        """Which of these responses lie outside its domain."""
+        low, high = self.domain
+        return (y < low) | (y > high) if self._takes_ends else (y <= low) | (y >= high)
+
+    def _holding(self, **arrays: Any) -> Self:
+        """With these parameters, unchecked: those of a void fit may be NaN."""
+        own, static = self.tree_flatten()
+        values = [arrays.get(name, old) for name, old in zip(self._arrays, own, strict=True)]
+        return self.tree_unflatten(tuple(item for item in static if item[0] not in arrays), values)
+
 
 class Likelihood(Loss):
     """Minus a log likelihood, which says how noisy y is as well as where it lies.
 
-    The *dispersion* is the variance of a row of weight one, over the loss's curvature.
+    The *dispersion* is the variance of a row of weight one, over the loss's expected curvature.
     """
+
+    # Whether y counts events, so that the likelihood alone gives its variance.
+    _counts: ClassVar[bool] = True
+
+    def _information(self, predictor: Array) -> Array:
+        """The expected curvature. The curvature is linear in y, so it is that at the mean."""
+        return self.derivatives(self.inverse_link(predictor), predictor)[1]
 
     @abc.abstractmethod
     def _dispersions(self, y: Array, weights: Array, one: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 **Separation.** Where every y is 0, the best log odds or log rate is minus infinity. Such a fit is
 held at *limits*: half an event, spread over all of the weight. An event is one count or success, or
-else the smallest that the data hold, if that is less.
+else the smallest that the data hold, if that is less or if y is an amount.
 
 **Outliers.** A response of 1e12 would drown the differences between candidates in rounding. Under
 a loss with linear tails, its cost beyond a distant fence is the same for every candidate, so a
@@ -71,6 +71,14 @@ class Objective(Loss):
     def is_limited(self) -> bool:
         return any(map(math.isfinite, self.loss.domain))
 
+    def refined(self, y: Array, weights: Array, predictor: Array, leverage: Array) -> Self:
+        """With any parameter that is estimated from a fit. `leverage` is coefficients over rows."""
+        return self
+
+    def in_order(self, rows: Array) -> Self:
+        """For the same rows, once they have been moved."""
+        return self
+
     def guess(self, y: Array) -> Array:
         """A moderate predictor for each row, from its own response."""
         return self.loss.link(jnp.clip(y, *self.mild))
@@ -113,7 +121,9 @@ def _near_end(loss: Loss, side: int, y: Array, weights: Array, mass: Any) -> tup
     least, lightest = maxima(
         *(jnp.where(used, -a, -jnp.inf) for a in (distance, weights * distance))
     )
-    event = jnp.minimum(-lightest / total(weights), 1 / jnp.asarray(mass, y.dtype))
+    event = -lightest / total(weights)
+    if getattr(loss, "_counts", True):
+        event = jnp.minimum(event, 1 / jnp.asarray(mass, y.dtype))
     resolution = from_limits(
         y.dtype, lambda limits: max(4 * limits.eps * abs(end), limits.tiny**0.5)
     )

@@ -1,19 +1,16 @@
 """The Poisson loss of a rate, on the scale of its logarithm."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxshape._io.reading import read_numbers
-from jaxshape._io.settings import frozen
-from jaxshape.losses._loss import Likelihood
+from jaxshape.losses._log_linked import LogLinked
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Poisson(Likelihood):
+class Poisson(LogLinked):
     """Half the Poisson deviance. The fit is a rate, and the shape holds for its logarithm.
 
     y holds counts, or any numbers that are not negative. Where the best rate is zero, the
@@ -32,30 +29,13 @@ class Poisson(Likelihood):
     exposure: Any = None
 
     name = "Poisson loss"
-    domain = 0, math.inf
     _arrays = ("exposure",)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.exposure, str | None):
-            object.__setattr__(self, "exposure", frozen(read_numbers("exposure", self.exposure)))
 
     def value(self, y: Array, predictor: Array) -> Array:
         # In terms of the logarithm of the ratio, large counts cancel nothing.
         excess = predictor - jnp.log(jnp.where(y > 0, y, 1))
         return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(predictor))
 
-    def link(self, y: Array) -> Array:
-        return jnp.log(y)
-
-    def inverse_link(self, predictor: Array) -> Array:
-        return jnp.exp(predictor)
-
     def derivatives(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         rate = jnp.exp(predictor)
         return rate - y, rate
-
-    def _dispersions(self, y: Array, weights: Array, one: Array) -> tuple[Array, Array]:
-        # Numbers that are not whole were not counted, so nothing is known of their variance.
-        counts = weights * y / one
-        whole = jnp.abs(counts - jnp.round(counts)) <= 1e-5 * counts
-        return jnp.where(whole.all(), one, 0), jnp.full_like(one, jnp.inf)

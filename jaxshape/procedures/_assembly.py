@@ -100,5 +100,5 @@ def with_objective(fit: Fit, rows: Standard, is_finite: Array) -> Fit:
     assert isinstance(objective, Objective)
     ends = jnp.where(is_finite, np.array([-np.inf, np.inf], rows.y.dtype), objective.limits)
     limits = rows.y_unit.restore(ends) if objective.is_limited else None
-    loss = reported(objective.loss, rows.y_unit.exponent)
+    loss = reported(objective, rows.y_unit.exponent)
     return dataclasses.replace(fit, loss=loss, _limits=limits)

@@ -19,6 +19,7 @@ from jax import lax
 from jaxshape._compile.tracing import Numbers
 from jaxshape.inputs._data import Sample
 from jaxshape.inputs._request import Request
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.procedures._held_out import HeldOut
 from jaxshape.procedures._known import Known, fit_at_each
 from jaxshape.procedures._procedure import Procedure
@@ -87,4 +88,6 @@ def _is_penalised(sample: Sample, shape: Shape, request: Request) -> bool:
 
 def _is_cone(sample: Sample, shape: Shape) -> bool:
     roles = {entry.role for entry in entries_of(shape, sample.width)}
-    return "penalty" not in roles and not isinstance(shape, SelfTuning)
+    # The exact solvers pool rows and know one loss, where this one's varies by row and by round.
+    is_fixed = not isinstance(sample.loss, NegativeBinomial)
+    return is_fixed and "penalty" not in roles and not isinstance(shape, SelfTuning)

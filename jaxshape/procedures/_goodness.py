@@ -15,6 +15,7 @@ from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import failed
 from jaxshape.losses._loss import Likelihood, weighted_losses
 from jaxshape.losses._objective import Objective
+from jaxshape.losses._overdispersed_counts import OverdispersedCounts
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
 from jaxshape.results._fit import Fit
@@ -58,6 +59,8 @@ def _terms_at_rows(fit: Fit, rows: Standard) -> tuple[Float[Array, "terms n"], F
 @minor_stage
 def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | None) -> Goodness:
     (terms, predictor), y, loss = _terms_at_rows(fit, rows), rows.y, fit._loss
+    if isinstance(rows.loss, OverdispersedCounts):
+        loss = rows.loss.with_theta(loss.theta).loss  # type: ignore[attr-defined]
     shares, count = rows.weights / total(rows.weights), rows.count.astype(y.dtype)
     constant, perfect = loss.link(total(shares * y)), jnp.zeros((), y.dtype)
     if isinstance(rows.loss, Objective):
@@ -71,8 +74,8 @@ def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | Non
 
     # Under squared error only the ratios of the weights count, so their mean is taken to be one.
     slope, curvature = predictor - y, jnp.ones_like(y)
-    if mass is not None:
-        slope, curvature = loss.derivatives(y, predictor)
+    if isinstance(loss, Likelihood):
+        slope, curvature = loss.derivatives(y, predictor)[0], loss._information(predictor)
     weights = shares * (count if mass is None else mass)
     spare = count - (0 if freedom is None else 1 + freedom.sum())
     dispersion = total(weights * divide(slope**2, curvature)) / jnp.where(spare > 0, spare, jnp.nan)

@@ -14,6 +14,7 @@ from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, flag, worst
 from jaxshape.inputs._data import Sample
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._objective import Objective
 from jaxshape.losses._scoring import Scoring
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard_loss import accepts, objective_of, sets_the_unit
@@ -79,7 +80,7 @@ class Standard(NamedTuple):
         if sample.loss is not None:
             accepted = accepts(loss, sample.y.rounded, used)
             status = worst(status, flag(~accepted, Status.OUT_OF_RANGE))
-            y = jnp.where(accepted & finite, y, np.clip(0, *loss.domain).item())
+            y = jnp.where(accepted & finite, y, np.clip(not loss._takes_ends, *loss.domain).item())
             loss = objective_of(loss, x, y, weights, y_unit.exponent, sample.mass)
         return cls(
             x,
@@ -147,7 +148,10 @@ _fast, _lightly = stage(Standard.of), minor_stage(Standard.of)
 def _moved(rows: Standard, order: Int[Array, " n"]) -> Standard:
     """The rows in this order, which has the weightless ones last."""
     places, last = indices(len(order)), rows.count - 1
-    x, y, weights = take((rows.x, rows.y, rows.weights), take(order, jnp.minimum(places, last)))
+    sources = take(order, jnp.minimum(places, last))
+    x, y, weights = take((rows.x, rows.y, rows.weights), sources)
+    if isinstance(rows.loss, Objective):
+        rows = rows._replace(loss=rows.loss.in_order(sources))
     used = places <= last
     weights = jnp.where(used, weights, 0)
     return rows._replace(x=x, y=y, weights=weights, used=used, last_used=last, order=order)

@@ -14,8 +14,10 @@ from jaxshape._base.sums import row_total
 from jaxshape._compile.tracing import Numbers
 from jaxshape.losses._huber import Huber, threshold_along
 from jaxshape.losses._loss import LinearTails, Loss
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._order_statistics import REMOTE, centre_and_spread, typical_size
+from jaxshape.losses._overdispersed_counts import OverdispersedCounts
 from jaxshape.selection._row_order import at_random
 from jaxshape.shapes.additive._ridge_start import FREEDOM, ridge_start
 
@@ -31,7 +33,7 @@ def sets_the_unit(loss: Loss, y: Numbers, weights: Array) -> Bool[Array, " n"]:
 
 
 def accepts(loss: Loss, y: Numbers, used: Array) -> Bool[Array, ""]:
-    return loss._is_valid() & ~jnp.any(used & ((y < loss.domain[0]) | (y > loss.domain[1])))
+    return loss._is_valid() & ~jnp.any(used & loss._refuses(y))
 
 
 def objective_of(
@@ -49,20 +51,20 @@ def objective_of(
     if isinstance(loss, Huber):
         given = loss.threshold
         threshold = _threshold(x, y, weights) if given is None else times_two_to(given, -exponent)
-        loss = _holding(loss, threshold)
+        loss = loss._holding(threshold=threshold)
+    if isinstance(loss, NegativeBinomial):
+        return OverdispersedCounts.starting(loss, y, weights, mass)
     return Objective.of(loss, y, weights, mass)
 
 
 def reported(loss: Loss, exponent: Int[Array, ""]) -> Loss:
-    """The objective's loss, in the user's units."""
+    """The rows' loss, as a user would state it."""
+    if isinstance(loss, OverdispersedCounts):
+        return loss.loss._holding(theta=loss.theta)
+    loss = loss.loss if isinstance(loss, Objective) else loss
     if isinstance(loss, Huber):
-        return _holding(loss, times_two_to(loss.threshold, exponent))
+        return loss._holding(threshold=times_two_to(loss.threshold, exponent))
     return loss
-
-
-def _holding(loss: Huber, threshold: Array) -> Loss:
-    """With no check, as the threshold of a void fit may be NaN."""
-    return type(loss).tree_unflatten(loss.tree_flatten()[1], [threshold])
 
 
 def _threshold(x: Array, y: Array, weights: Array) -> Float[Array, ""]:

@@ -23,12 +23,15 @@ from jaxshape._solvers.isotonic.max_min import SHORT, by_max_min
 from jaxshape._solvers.isotonic.pava import Elementwise, levels_between
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape.losses._checking import as_rates, check_domain, check_is_loss, undifferentiated
+from jaxshape.losses._gamma import Gamma
 from jaxshape.losses._huber import Huber, threshold_along
 from jaxshape.losses._logistic import Logistic
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
+from jaxshape.losses._tweedie import Tweedie
 from jaxshape.project._batching import (
     check_aligned,
     check_broadcast,
@@ -77,6 +80,11 @@ def isotonic(
     check_aligned(y=y, weights=weights)
     check_is_loss(loss)
     check_domain(loss, y, weights)
+    if isinstance(loss, NegativeBinomial) and loss.exposure is not None:
+        raise ValueError(
+            "project.isotonic takes no exposure under NegativeBinomial. Use js.fit, with "
+            "js.Constrained('increasing', smooth=False)."
+        )
     dtype = result_dtype(y)
     loss, y, weights = as_rates(loss, y, weights)
     bounds = _read_bound("lower", lower, y, dtype), _read_bound("upper", upper, y, dtype)
@@ -137,12 +145,12 @@ def _project_row(
         weights, valid_weights = standard_weights(weights)
         y, valid = jnp.where(weights > 0, y, 0), valid & valid_weights
     if type(loss) is not Squared:
-        outside = (y < loss.domain[0]) | (y > loss.domain[1])
+        outside = loss._refuses(y)
         valid &= loss._is_valid() & ~jnp.any(
             outside if weights is None else outside & (weights > 0)
         )
     # On the scale of y, these likelihoods have the solution of least squares.
-    if type(loss) in (Squared, Logistic, Poisson):
+    if type(loss) in (Squared, Logistic, Poisson, NegativeBinomial, Gamma, Tweedie):
         return _least_squares(y, weights, lower, upper, jnp.array(sign, y.dtype), valid)
     valid &= largest_size(y) < jnp.inf
     loss, y, used = undifferentiated((loss, y, jnp.ones_like(y) if weights is None else weights))

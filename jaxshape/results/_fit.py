@@ -208,8 +208,8 @@ def predict(fit: Fit, x: Any, *, extrapolate: str | None = None) -> Float[Array,
         extrapolate: Outside the data, `"edge"` holds each curve's edge value, `"linear"` goes on
             along a straight line, `"limited"` goes on for 30% of the column's range and then holds,
             and `"nan"` gives NaN. The default is `"limited"` for a built-in curve or a sum of
-            those, if it was fitted with no `L`, `select`, `split` or `refit`. Otherwise, under
-            `Logistic` or `Poisson`, and for `Constrained(smooth=False)`, it is `"edge"`.
+            those, if it was fitted with no `L`, `select`, `split` or `refit`. Otherwise, under a
+            loss with a link, and for `Constrained(smooth=False)`, it is `"edge"`.
 
     Returns:
         Shape `(*batch, *points)`. It is NaN at a point that is, and everywhere for a failed fit.

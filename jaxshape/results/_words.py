@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from jaxshape.losses._gamma import Gamma
 from jaxshape.losses._logistic import Logistic
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
+from jaxshape.losses._tweedie import Tweedie
 from jaxshape.results._record import FitRecord
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
@@ -23,8 +26,14 @@ _PLAINLY = {
     "unimodal": "rises, then falls",
 }
 _DAY = 86400
-SCALES = {Logistic: "log odds", Poisson: "log rate"}
-RATIOS = {Logistic: "odds ratio", Poisson: "rate ratio"}
+_MEANS: dict[type, str] = {
+    Poisson: "rate",
+    NegativeBinomial: "rate",
+    Gamma: "mean",
+    Tweedie: "mean",
+}
+SCALES = {kind: f"log {word}" for kind, word in (_MEANS | {Logistic: "odds"}).items()}
+RATIOS = {kind: f"{word} ratio" for kind, word in (_MEANS | {Logistic: "odds"}).items()}
 
 
 def bounded(order: int, direction: int) -> str:

@@ -83,6 +83,10 @@ class Round(NamedTuple):
     searches_left: Int[Array, ""]
     is_needed: Bool[Array, ""]
 
+    def with_its_loss(self, rows: Standard) -> Standard:
+        """The rows, with whatever their loss has estimated by this round."""
+        return rows._replace(loss=self.scoring.objective)
+
 
 class Fitted(NamedTuple):
     """What a round's least squares gives."""
@@ -160,6 +164,7 @@ def _first_round(rows: Standard, rounds: Rounds) -> Round:
 
 @stage
 def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> Round:
+    rows = last.with_its_loss(rows)
     objective, mass, fitted = _objective(rows), total(last.weights), found.predictor
     error = total(last.weights * (last.responses - fitted) ** 2)
     variance = jnp.maximum(error, rows.count * last.noise.least) / mass
@@ -184,9 +189,10 @@ def _next_round(rows: Standard, rounds: Rounds, last: Round, found: Fitted) -> R
     # A scale that followed every fit's residuals would give up on a region that one fit had missed.
     scale = noise_scale(objective, rows.x, rows.y, rows.weights, predictor)
     scale = jnp.where(last.number <= _RESCALINGS, scale, last.scale)
+    objective = objective.refined(rows.y, rows.weights, predictor, found.leverage)
     problem = working_problem(objective, rows.y, rows.weights, predictor, scale, found.leverage)
     return Round(
-        *_posed(rows, problem, predictor),
+        *_posed(rows._replace(loss=objective), problem, predictor),
         is_search=(left > 0) & ~(last.is_search & (rounds.at_fixed_L and not is_smoothed)),
         predictor=predictor,
         scale=scale,
@@ -226,6 +232,7 @@ def _length(rows: Standard, last: Round, fitted: Array) -> Array | float:
 @minor_stage
 def within_limits(rows: Standard, last: Round) -> Round:
     """If no optimum is finite, the least squares at the limits. Beyond them rows have no weight."""
+    rows = last.with_its_loss(rows)
     objective, zero = _objective(rows), jnp.zeros((), rows.y.dtype)
     if not objective.is_limited:
         return last
@@ -244,6 +251,7 @@ def under_the_loss(
     If it `is_free`, and the last round has moved no row, it is not held at the limits of the loss.
     `shifts` is False for scores that are differences of errors.
     """
+    rows = last.with_its_loss(rows)
     selection, exponent = fit.selection, rows.y_unit.exponent
     allowed = jnp.where(last.is_search, _UNSETTLED, _FEW_COEFFICIENTS / rows.count)
     status = worst(fit.status, rows.status, flag(~(last.move <= allowed), Status.NOT_CONVERGED))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.sums import row_total, total
 from jaxshape.losses._huber import Huber
+from jaxshape.losses._loss import Likelihood
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._order_statistics import quantiles, typical_size
 from jaxshape.losses._quantile import Quantile
@@ -47,9 +48,8 @@ def working_problem(
     if isinstance(loss, Huber):
         curvature = jnp.full_like(curvature, jnp.maximum(total(shares * curvature), 0.1))
     else:
-        curvature = jnp.maximum(
-            curvature, loss.derivatives(loss.inverse_link(predictor), predictor)[1]
-        )
+        expected = loss.derivatives(loss.inverse_link(predictor), predictor)[1]
+        curvature = expected if isinstance(loss, Likelihood) else jnp.maximum(curvature, expected)
         least = jnp.finfo(y.dtype).eps * total(shares * curvature)
         curvature = jnp.maximum(curvature, least + from_limits(y.dtype, lambda of: of.tiny**0.5))
     return Working(predictor - slope / curvature, shares * curvature, total(shares * curvature))

@@ -15,8 +15,8 @@ from jaxshape._base.sums import total
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import Status, worst
 from jaxshape._solvers.marginal_likelihood import Noise
+from jaxshape.losses._log_linked import LogLinked
 from jaxshape.losses._objective import Objective
-from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._assembly import alone, standard_known, with_selection
 from jaxshape.procedures._procedure import Procedure, procedure
@@ -84,7 +84,7 @@ class Penalised(Procedure):
             state = on_the_cones(terms, state, rows.weights, last.weights)
             fit = result(*_summed(rows, shape, state, error))
             fit = under_the_loss(rows, last, fit, is_free=_is_free(terms))
-            if isinstance(rows.loss.loss, Poisson) and len(state.freedom) > 1:
+            if isinstance(rows.loss.loss, LogLinked) and len(state.freedom) > 1:
                 return fit if _is_free(terms) else _held_near_its_rates(fit, rows, state, last)
             if atoms is None:
                 return fit
