@@ -35,12 +35,14 @@ from jaxshape.selection._mean import Mean
 from jaxshape.selection._median_of_means import MedianOfMeans
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import CrossFit, Holdout, InSample, Split
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._multi_convex import MultiConvex
+from jaxshape.shapes._periodic import Periodic
 from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
@@ -49,6 +51,7 @@ from jaxshape.shapes.protocols._shape import Shape, Solution
 __all__ = [
     "Additive",
     "Auto",
+    "By",
     "Categorical",
     "Constrained",
     "ConvergenceWarning",
@@ -74,6 +77,7 @@ __all__ = [
     "MultiIndex",
     "NegativeBinomial",
     "OnHost",
+    "Periodic",
     "Poisson",
     "Quantile",
     "Scenario",

@@ -37,6 +37,12 @@ def solve_positive(matrix: Float[Array, "k k"], right: Float[Array, " k"]) -> Fl
 
 
 @unbatched_on_cpu
+def invert_positive(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """The inverse of a positive definite matrix."""
+    return cho_solve(cho_factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@unbatched_on_cpu
 def eigh(matrix: Float[Array, "k k"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
     sizes, axes = jnp.linalg.eigh(matrix)

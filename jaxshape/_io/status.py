@@ -113,7 +113,7 @@ def failed(status: Array | np.ndarray) -> Array | np.ndarray:
     return status > int(Status.NOT_CONVERGED)
 
 
-def report(status: Int[Array, "*batch"], dtype: DTypeLike | None = None) -> None:
+def report(status: Array | np.ndarray, dtype: DTypeLike | None = None) -> None:
     """Raise or warn, on behalf of the public function that calls this, unless under a trace."""
     if is_traced(status):
         return

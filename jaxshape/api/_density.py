@@ -13,6 +13,7 @@ from jaxshape.api._fit import fit_data
 from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._data import read_data
 from jaxshape.inputs._named import set_aside
+from jaxshape.inputs._request import Options
 from jaxshape.results._density import Density
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
@@ -63,6 +64,6 @@ def fit_density(
         and np.ptp(data.x[used]) == 0
     ):
         raise ValueError("x has a single distinct value, which says nothing of L. Pass a known L=.")
-    result = fit_data(data, shape, L, select, split, refit, key)
+    result = fit_data(data, shape, Options(L, select, split, refit, key))
     report(result.status)
     return Density(dataclasses.replace(result, _amounts=Amounts.of(data)))

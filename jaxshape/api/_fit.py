@@ -4,16 +4,19 @@ import contextlib
 import dataclasses
 from typing import Any
 
+from jaxshape._base.units import Wide
 from jaxshape._compile.placement import is_eager, on_host_if_small
 from jaxshape._io.progress import counting_steps
 from jaxshape._io.status import report
+from jaxshape.api._responses import in_chunks, report_each
 from jaxshape.inputs._amounts import Amounts
-from jaxshape.inputs._data import Data, eager_size
+from jaxshape.inputs._call import Call
+from jaxshape.inputs._data import Data, Sample, eager_size
 from jaxshape.inputs._given_L import read_Ls
 from jaxshape.inputs._loss import with_loss
 from jaxshape.inputs._request import (
+    Options,
     check_own_choice,
-    leaves_L_to_us,
     read_request,
 )
 from jaxshape.inputs._table_shapes import read_problem
@@ -21,7 +24,9 @@ from jaxshape.losses._checking import undifferentiated
 from jaxshape.losses._loss import Likelihood, Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._choose import choose, fit_each
+from jaxshape.procedures._procedure import Procedure
 from jaxshape.procedures.auto._auto import Auto
+from jaxshape.results._batch import named
 from jaxshape.results._curve_reading import may_go_on
 from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
@@ -55,7 +60,9 @@ def fit(
         x: Shape (n,) or (n, d): an array, list, Series, frame or dict of columns, which hold
             numbers, dates, durations or ordered categories. Text, unordered categories and a
             frame's booleans are factors.
-        y: Shape (n,). Under `Logistic` it may be two labels, such as "no" and "yes".
+        y: Shape (n,). Under `Logistic` it may be two labels, such as "no" and "yes". Shape
+            (n, m), or a frame, is m responses over one x, and gives a batch of m fits. One that
+            cannot be fitted is NaN, with a status and a warning.
         shape: The class of functions. The default is `Monotone()`, `Categorical()` for a factor,
             or `Additive()` for d > 1. For a curve that never falls, use `Constrained`.
         loss: `Squared()` fits the mean, `Quantile(level)` a quantile, `Huber()` a centre that
@@ -63,7 +70,8 @@ def fit(
             rate, and `Gamma()` or `Tweedie()` a mean cost. A `Loss` of your own will do too.
             The shape holds for `fit.linear_predictor`.
         weights: Not negative. A row of weight zero counts for nothing, whatever it holds. A
-            string names a column of x, which is then no term.
+            string names a column of x, which is then no term. For many responses they may have the
+            shape of y.
         clusters: A label for each row, or the name of a column of x. Rows with one label may depend
             on each other, as a subject's repeated measures or a block of a time series do, so a
             split keeps them together. The default split is then `CrossFit()`.
@@ -91,30 +99,26 @@ def fit(
     >>> bool(abs(curve(0.5) - np.sin(3)) < 0.1)
     True
     """
-    default = leaves_L_to_us(L, select, split, refit)
-    data, shape = read_problem(
-        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
+    options = Options(L, select, split, refit, key)
+    call = Call.of(
+        x, y, shape, options, loss=loss, weights=weights, clusters=clusters, missing=missing
     )
-    return fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
+    return fit_call(call)
 
 
-def fit_as_read(
-    data: Data,
-    shape: Shape,
-    loss: Loss,
-    missing: str,
-    L: Any,
-    select: Selector,
-    split: Any,
-    refit: bool,
-    key: Any,
-) -> Fit:
-    """`fit`, after `read_problem`."""
-    with _progress_if_slow(shape, data):
-        result = fit_data(*with_loss(data, shape, loss, missing), L, select, split, refit, key)
+def fit_call(call: Call) -> Fit:
+    """`fit`, once its arguments have been read."""
+    if call.responses is not None:
+        fits = _fit_responses(call) if call.is_eager else call.mapped(fit_call)
+        return named(fits, call.responses.names)
+    with _progress_if_slow(call.shape, call.data):
+        result = fit_data(*call.under_its_loss(), call.options)
         report(result.status)
-    amounts = Amounts.of(data) if isinstance(loss, Likelihood) else None
-    return dataclasses.replace(result, shape=shape, _amounts=amounts)
+    return dataclasses.replace(result, shape=call.shape, _amounts=_amounts_of(call))
+
+
+def _amounts_of(call: Call) -> Amounts | None:
+    return Amounts.of(call.data) if isinstance(call.loss, Likelihood) else None
 
 
 def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextManager[None]:
@@ -124,19 +128,45 @@ def _progress_if_slow(shape: Shape, data: Data) -> contextlib.AbstractContextMan
     return contextlib.nullcontext()
 
 
-def fit_data(
-    data: Data, shape: Shape, L: Any, select: Selector, split: Any, refit: bool, key: Any
-) -> Fit:
+def fit_data(data: Data, shape: Shape, options: Options) -> Fit:
     """The same, for rows that carry their loss. It leaves a bad status to its caller."""
-    size = eager_size(shape, data, split)
-    request = read_request(data, shape, size, L=L, select=select, split=split, refit=refit, key=key)
+    procedure, sample = _chosen(data, shape, options)
+    return _described(procedure(sample, shape), data, options)
+
+
+def _chosen(data: Data, shape: Shape, options: Options) -> tuple[Procedure, Sample]:
+    size = eager_size(shape, data, options.split)
+    request = read_request(data, shape, size, options)
     sample = data.sample(shape.univariate, size)
-    result = choose(sample, shape, request)(sample, shape)
-    curves = isinstance(shape, Auto) or may_go_on(shape, sample.width)
+    return choose(sample, shape, request), sample
+
+
+def _described(result: Fit, data: Data, options: Options) -> Fit:
+    curves = isinstance(result.shape, Auto) or may_go_on(result.shape, data.x.shape[1])
     # Through a link, a modest rise of the predictor can multiply a rate many times.
     curves &= result.loss.degree is not None
-    course = "limited" if curves and leaves_L_to_us(L, select, split, bool(refit)) else "edge"
+    course = "limited" if curves and options.leave_L_to_us else "edge"
     return dataclasses.replace(result, _columns=data.columns, _extrapolate=course)
+
+
+def _fit_responses(call: Call) -> Fit:
+    """x is read, checked and sent to the device once."""
+    assert call.responses is not None
+    data, shape = call.under_its_loss()
+    procedure, common = _chosen(data, shape, call.options)
+
+    def own(place: int) -> tuple[Sample, Amounts | None]:
+        one = call.of_response(place)
+        return one.under_its_loss()[0].without_x(len(common.y.rounded)), _amounts_of(one)
+
+    fits = in_chunks(_fit_response, (procedure, shape, common.x), own, call.responses)
+    report_each(fits.status, call.responses)
+    return dataclasses.replace(_described(fits, data, call.options), shape=call.shape)
+
+
+def _fit_response(shared: tuple[Procedure, Shape, Wide], own: tuple[Sample, Amounts | None]) -> Fit:
+    (procedure, shape, x), (sample, amounts) = shared, own
+    return dataclasses.replace(procedure(sample._replace(x=x), shape), _amounts=amounts)
 
 
 @on_host_if_small

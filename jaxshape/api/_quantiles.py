@@ -16,7 +16,7 @@ from jaxshape._io.status import report
 from jaxshape.api._fit import fit_data
 from jaxshape.inputs._data import Data
 from jaxshape.inputs._loss import with_loss
-from jaxshape.inputs._request import leaves_L_to_us
+from jaxshape.inputs._request import Options
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.losses._quantile import Quantile
 from jaxshape.results._fit import Fit
@@ -55,24 +55,20 @@ def fit_quantiles(
     >>> js.fit_quantiles(x, y, [0.1, 0.5, 0.9], L=0)([0, 1]).tolist()
     [[1.0, 2.0], [3.0, 6.0], [5.0, 10.0]]
     """
-    levels, default = _read_levels(levels), leaves_L_to_us(L, select, split, True)
-    data, shape = read_problem(x, y, weights, shape, missing, default=default)
-    result = quantile_fits(data, shape, levels, L, select, split, key)
+    levels, options = _read_levels(levels), Options(L, select, split, key=key)
+    data, shape = read_problem(x, y, weights, shape, missing, default=options.leave_L_to_us)
+    result = quantile_fits(data, shape, levels, options)
     report(result.status)
     return result
 
 
-def quantile_fits(
-    data: Data, shape: Shape, levels: np.ndarray, L: Any, select: Selector, split: Any, key: Any
-) -> Fit:
+def quantile_fits(data: Data, shape: Shape, levels: np.ndarray, options: Options) -> Fit:
     """`fit_quantiles`, for rows that have been read. It leaves a bad status to its caller."""
 
     def one(level: Any) -> Fit:
-        return fit_data(
-            *with_loss(data, shape, Quantile(level), "raise"), L, select, split, True, key
-        )
+        return fit_data(*with_loss(data, shape, Quantile(level), "raise"), options)
 
-    if is_eager(data[:3], L, select, split, key):
+    if is_eager(data[:3], options):
         fits = _stacked([one(level) for level in levels])
     else:
         fits = jax.lax.map(one, jnp.asarray(levels))

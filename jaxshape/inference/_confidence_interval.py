@@ -8,15 +8,16 @@ from jaxtyping import Array, Float
 from jaxshape._compile.placement import on_host_if_small
 from jaxshape._io.checks import check_level
 from jaxshape.inference._hulc import hulc_interval
-from jaxshape.inference._infer import DRAWS, MOST_DRAWS, infer_as_read
+from jaxshape.inference._infer import DRAWS, MOST_DRAWS, infer_call
 from jaxshape.inference._plan import Plan, is_sum
+from jaxshape.inputs._call import Call
 from jaxshape.inputs._data import Data
-from jaxshape.inputs._request import leaves_L_to_us
-from jaxshape.inputs._table_shapes import read_problem
+from jaxshape.inputs._request import Options
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
+from jaxshape.shapes.additive._additive import has_pairs
 from jaxshape.shapes.protocols._shape import Shape
 
 # A high level gets enough draws that this many fall outside the interval.
@@ -62,20 +63,22 @@ def confidence_interval(
     True
     """
     check_level(level)
-    default = leaves_L_to_us(L, select, None, True)
-    data, shape = read_problem(
-        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
+    options = Options(L, select, key=key)
+    call = Call.of(
+        x, y, shape, options, loss=loss, weights=weights, clusters=clusters, missing=missing
     )
-    if type(loss) is Squared and clusters is None and not _suits_infer(data, shape):
-        return hulc_interval(data, at, shape, level, L, select, key)
+    is_plain = type(loss) is Squared and clusters is None and call.responses is None
+    if is_plain and not _suits_infer(call.data, call.shape):
+        return hulc_interval(call.data, at, call.shape, level, L, select, key)
     draws = min(max(DRAWS, 2 * math.ceil(_OUTSIDE / 2 / (1 - level) - 1e-6)), MOST_DRAWS)
-    result = infer_as_read(data, shape, loss, missing, L, select, None, True, key, draws)
-    return result.interval(at, level)
+    return infer_call(call, draws).interval(at, level)
 
 
 def _suits_infer(data: Data, shape: Shape) -> bool:
     if not is_sum(shape):
         return False
+    if has_pairs(shape):
+        return True
     plan, used = Plan.of(data, shape), data.used()
     rows = len(data.y) if used is None else used.sum()
     return rows >= plan.least_rows and not plan.is_too_large(len(data.y))

@@ -5,6 +5,7 @@ curve then gets its sharp features, and is projected on its constraint if it has
 for anything is then a pair of quantiles over the draws.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.scans import take
+from jaxshape._base.scans import indices, take
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.projection import project
 from jaxshape._solvers.ties import Points, sort_column
@@ -24,17 +25,23 @@ from jaxshape.inference._chances import normal, student
 from jaxshape.inference._evidence import Evidence, with_moved_jumps
 from jaxshape.inference._grid import Grid
 from jaxshape.inference._model import Model
-from jaxshape.inference._plan import JUMPS, Plan
+from jaxshape.inference._plan import JUMPS, GroupSizes, Plan
 from jaxshape.inference._sharpening import sharpened
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures._standard_loss import reported
 from jaxshape.results._fit import Fit
-from jaxshape.shapes._categorical import FactorCurve
+from jaxshape.shapes._bivariate import Bivariate
+from jaxshape.shapes._by import By
+from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._drawn import Drawn
 from jaxshape.shapes._monotone import MonotoneCurve
+from jaxshape.shapes._periodic import CycleCurve, Periodic
 from jaxshape.shapes._with_missing import CurveWithMissing
-from jaxshape.shapes.additive._additive import SumCurve, each_component
+from jaxshape.shapes.additive._additive import SumCurve
 from jaxshape.shapes.additive._terms import Groups
+from jaxshape.shapes.constrained._curve import ConstrainedCurve
+from jaxshape.shapes.protocols._shape import Shape
 
 # No point of a projection counts for less than this share of the most precise.
 _LEAST_VARIANCE = 1e-4
@@ -45,8 +52,11 @@ _SPREAD_IF_BENT = 1.3
 
 def draw_terms(
     plan: Plan, model: Model, bounds: Array, key: PRNGKeyArray
-) -> tuple[Float[Array, " B"], Float[Array, "d B G"]]:
-    """The constant of each draw, and its terms on their grids. A lone term holds the constant."""
+) -> tuple[Float[Array, " B"], Float[Array, "d B G"], dict[int, Array]]:
+    """The constant of each draw, its terms on their grids, and the values of its paired terms.
+
+    A lone term holds the constant.
+    """
     keys = jax.random.split(key, 1 + len(plan.terms))
     errors = student(keys[0], plan.draws, len(model.spread), model.variance.spare) @ model.spread.T
     coefficients = model.coefficients[None] + errors
@@ -66,7 +76,35 @@ def draw_terms(
         parts = take((model.grids, model.freedom, fitted, values), jnp.asarray(own))
         finish = functools.partial(_finished, model, constraint, bounds)
         values = values.at[own].set(lax.map(finish, _Curve(*parts, heights, keys[1 + own])))
-    return coefficients[:, 0], values
+    pairs = {j: model.pairs[j].values(coefficients[:, plan.own(j)]) for j in plan.pairs}
+    for j in (j for j in pairs if isinstance(plan.terms[j], By)):
+        pairs[j] = _each_group(plan, model, j, pairs[j], keys[1 + j])
+    return coefficients[:, 0], values, pairs
+
+
+def _each_group(
+    plan: Plan, model: Model, j: int, draws: Float[Array, "B G M"], key: PRNGKeyArray
+) -> Float[Array, "B G M"]:
+    """Few groups' curves are finished as any curve is. Those of many only keep their constraint."""
+    block: Any = model.pairs[j]
+    own, constraint = model.coefficients[None, plan.own(j)], plan.constraint(j)
+    jumps, unbounded = GroupSizes.of(plan.terms[j]).jumps, jnp.array([-jnp.inf, jnp.inf], own.dtype)  # type: ignore[arg-type]
+    if not jumps and constraint == Constraint():
+        return draws
+
+    def finish(parts: tuple[Array, ...]) -> Array:
+        group, fitted, draws, coefficients, key = parts
+        fitted, draws = jnp.pad(fitted, (0, 1)), jnp.pad(draws, [(0, 0), (0, 1)])
+        if not jumps:
+            held = _projection(constraint, unbounded, block.design.nodes, draws[:, :-1].var(axis=0))
+            return held(draws)[:, :-1]
+        heights = jnp.pad(coefficients[-jumps:], (0, JUMPS - jumps))
+        curve = _Curve(block.grid(group), block.freedom, fitted, draws, heights, key)
+        return _finished(model, constraint, unbounded, curve)[:, :-1]
+
+    count = draws.shape[1]
+    parts = indices(count), block.values(own)[0], draws.swapaxes(0, 1), block.split(own)[1][0]
+    return lax.map(finish, (*parts, jax.random.split(key, count))).swapaxes(0, 1)
 
 
 class _Curve(NamedTuple):
@@ -109,33 +147,57 @@ def _projection(
     return jax.jit(jax.vmap(one))
 
 
-def as_fits(plan: Plan, rows: Standard, model: Model, constant: Array, values: Array) -> Fit:
+def as_fits(
+    plan: Plan,
+    rows: Standard,
+    model: Model,
+    constant: Array,
+    values: Array,
+    pairs: dict[int, Array],
+) -> Fit:
     """The draws as a batch of fits."""
-    masses = jax.vmap(lambda grid: grid.sums(rows.weights))(model.grids)
+    masses = jax.vmap(lambda grid: grid.sums(rows.weights))(model.grids)[: len(values)]
     masses /= masses.sum(axis=1, keepdims=True)
-    shape = plan.joined(
-        [term if plan.is_factor(j) else Drawn() for j, term in enumerate(plan.terms)]
-    )
+    terms = [*map(_as_drawn, plan.terms)]
+    shape, zero = plan.joined(terms), jnp.zeros_like(rows.exponent)
     loss = reported(rows.loss, rows.y_unit.exponent)
-    zero = jnp.zeros_like(rows.exponent)
+    if isinstance(loss, NegativeBinomial):
+        # It is not drawn, so it must not seem to have an interval.
+        loss = loss._holding(theta=jnp.nan * loss.theta)
 
-    def curve(j: Any, is_factor: bool, values: Array, mean: Array) -> Any:
-        x, kind = model.grids.x[j, :-1], FactorCurve if is_factor else MonotoneCurve
-        own = kind(x, values[j, :-1], mean[j] * is_factor)
-        return (
-            CurveWithMissing(own, values[j, -1], masses[j, -1] > 0) if plan.takes_missing else own
-        )
+    def curve(term: Shape, x: Array, values: Array, mean: Array, missing: Array) -> Any:
+        own: Any = MonotoneCurve(x[:-1], values[:-1], 0 * mean)
+        if isinstance(term, Categorical):
+            own = FactorCurve(own.x, own.values, mean)
+        if isinstance(term, Periodic):
+            own = CycleCurve(
+                ConstrainedCurve(own.x, own.values, jnp.array([-jnp.inf, jnp.inf], x.dtype))
+            )
+        return CurveWithMissing(own, values[-1], missing > 0) if plan.takes_missing else own
 
-    def one(constant: Array, values: Array) -> Fit:
+    def one(constant: Array, values: Array, pairs: dict[int, Array]) -> Fit:
         means = jnp.sum(masses * values, axis=1)
-        if plan.is_lone:
-            curves = curve(0, plan.is_factor(0), values, means)
-        else:
-            columns = Groups.of(each_component(shape.components, len(means))).columns  # type: ignore[attr-defined]
-            grouped = (curve(np.array(j), plan.is_factor(j[0]), values, means) for j in columns)
-            curves = SumCurve(constant + means.sum(), means, tuple(grouped))
-        curves = jax.tree.map(lambda a: a[None], curves)
+        paired: dict[int, Any] = {}
+        for j, own in pairs.items():
+            paired[j], mean = model.pairs[j].curve(own)
+            means = means.at[j].set(mean)
+
+        def of_group(columns: tuple[int, ...]) -> Any:
+            if columns[0] in paired:
+                return jax.tree.map(lambda *own: jnp.stack(own), *map(paired.get, columns))
+            parts = (a[np.array(columns)] for a in (model.grids.x, values, means, masses[:, -1]))
+            return jax.vmap(functools.partial(curve, terms[columns[0]]))(*parts)
+
+        grouped = tuple(map(of_group, Groups.of(terms).columns))
+        whole = jax.tree.map(lambda a: a[None], SumCurve(constant + means.sum(), means, grouped))
+        curves = grouped[0] if plan.is_lone else whole
         record = zero + jnp.nan * constant, zero + 1, rows.status, None, rows.count, curves
         return Fit(*record, rows.x_unit, rows.y_unit, shape, loss=loss, _extrapolate="linear")
 
-    return jax.vmap(one, (0, 1))(constant, values)
+    return jax.vmap(one, (0, 1, 0))(constant, values, pairs)
+
+
+def _as_drawn(term: Shape) -> Shape:
+    if isinstance(term, By):
+        return dataclasses.replace(term, shape=_as_drawn(term.shape))
+    return term if isinstance(term, Categorical | Periodic | Bivariate) else Drawn()

@@ -17,6 +17,7 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES, Layout, unit_
 from jaxshape._solvers.ties import Points, sort_column
 from jaxshape.inference._plan import JUMPS
 from jaxshape.shapes._with_missing import MISSING
+from jaxshape.shapes.constrained._spline import around, closed_column
 
 _IN_PIECES, _AT_ROWS = 4 * PIECES + 1, 64
 # The points before and after a jump that are on the grid.
@@ -37,13 +38,25 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(
-        cls, size: int, x: Array, weights: Array, jumps: Int[Array, " J"], is_factor: Array
+        cls,
+        size: int,
+        x: Array,
+        weights: Array,
+        jumps: Int[Array, " J"],
+        is_factor: Array,
+        *,
+        is_cyclic: bool,
     ) -> Self:
         """`jumps` are as in `Prior`."""
         missing = x == MISSING
         present = jnp.where(jnp.any(~missing & (weights > 0)), ~missing, True) & (weights > 0)
         x = jnp.where(missing, 0, x)
-        points = Points.of(sort_column(x, present), jnp.where(present, weights, 0))
+        weights = jnp.where(present, weights, 0)
+        if is_cyclic:
+            design = around(x, present)
+            x, points = design.x[: len(x)], closed_column(design, weights).points
+        else:
+            points = Points.of(sort_column(x, present), weights)
         knots, first, last = Layout.of(points).knots, points.x[0], points.x[-1]
 
         shares = jnp.asarray(np.arange(4) / 4, x.dtype)
@@ -69,7 +82,7 @@ class Grid(NamedTuple):
             jnp.append(grid, jnp.asarray(MISSING, x.dtype)),
             knots,
             jnp.where(jumps < points.count - 1, before, jnp.inf),
-            jnp.where(missing, len(x), points.row_cells()),
+            jnp.where(missing, len(x), points.row_cells()[: len(x)]),
             points.count,
             jnp.where(missing, size - 1, cell),
             share,

@@ -1,21 +1,24 @@
 """`infer`: a fit, with draws of the curves that the rows allow, and a test of each term."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxshape._compile.dispatch import looped_on_cpu
-from jaxshape._compile.placement import is_eager, on_host_if_small
+from jaxshape._compile.placement import on_host_if_small
 from jaxshape._compile.staging import in_stages, stage
 from jaxshape._compile.tracing import is_traced
 from jaxshape._io.checks import check_count
 from jaxshape._io.progress import progress_bar
 from jaxshape._io.status import failed, report, worst
-from jaxshape.api._fit import fit_as_read
+from jaxshape.api._fit import fit_call
+from jaxshape.api._responses import in_chunks, report_each
 from jaxshape.inference._draws import as_fits, draw_terms
 from jaxshape.inference._evidence import autocorrelation
 from jaxshape.inference._model import Model
@@ -24,13 +27,14 @@ from jaxshape.inference._plan import Plan
 from jaxshape.inference._record import Findings, Observed
 from jaxshape.inference._result import Inference
 from jaxshape.inference._wald import Effects, p_values
-from jaxshape.inputs._data import Data
+from jaxshape.inputs._call import Call
+from jaxshape.inputs._data import Sample
 from jaxshape.inputs._keys import as_threefry, read_key
-from jaxshape.inputs._request import leaves_L_to_us
-from jaxshape.inputs._table_shapes import read_problem
+from jaxshape.inputs._request import Options
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
+from jaxshape.results._batch import named
 from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
@@ -82,39 +86,46 @@ def infer(
     check_count("draws", draws, 100)
     if draws % 2 or draws > MOST_DRAWS:
         raise ValueError(f"draws must be even, and at most {MOST_DRAWS:,}, not {draws}.")
-    default = leaves_L_to_us(L, select, split, refit)
-    data, shape = read_problem(
-        x, y, weights, shape, missing, default=default, loss=loss, clusters=clusters
+    options = Options(L, select, split, refit, key)
+    call = Call.of(
+        x, y, shape, options, loss=loss, weights=weights, clusters=clusters, missing=missing
     )
-    return infer_as_read(data, shape, loss, missing, L, select, split, refit, key, draws)
+    return infer_call(call, int(draws))
 
 
-def infer_as_read(
-    data: Data,
-    shape: Shape,
-    loss: Loss,
-    missing: str,
-    L: Any,
-    select: Selector,
-    split: Any,
-    refit: bool,
-    key: Any,
-    draws: int,
-) -> Inference:
-    """`infer`, after `read_problem`."""
-    posed = Posed.of(data, shape, loss, missing, key, int(draws))
-    is_long = len(data.y) * len(posed.plan.owners) > _LONG and is_eager(posed)
+def infer_call(call: Call, draws: int) -> Inference:
+    """`infer`, once its arguments have been read."""
+    if call.responses is not None and not call.is_eager:
+        return named(call.mapped(functools.partial(infer_call, draws=draws)), call.responses.names)
+    posed = Posed.of(call, draws)
+    is_long = len(call.data.y) * len(posed.plan.owners) > _LONG and call.is_eager
     with progress_bar(desc="fitting", total=2, leave=False, disable=not is_long) as bar:
-        fit = fit_as_read(data, shape, loss, missing, L, select, split, refit, key)
+        fit = fit_call(call)
         bar.update()
         bar.set_description("drawing")
-        drawn, findings, observed = _run(posed, fit.status)
+        is_one = call.responses is None
+        drawn, findings, observed = _run(posed, fit.status) if is_one else _each(call, posed, fit)
         jax.block_until_ready(drawn if is_long else None)
     # The fit has reported its own status.
-    if not is_traced(findings.status) and findings.status != fit.status:
-        report(findings.status)
-    drawn = dataclasses.replace(drawn, _columns=data.columns)
+    if not is_traced(findings.status):
+        news = np.where(np.equal(findings.status, fit.status), 0, findings.status)
+        report(news) if call.responses is None else report_each(news, call.responses)
+    drawn = dataclasses.replace(drawn, _columns=call.data.columns)
     return Inference(fit, drawn, findings, observed)
+
+
+def _each(call: Call, posed: Posed, fits: Fit) -> tuple[Fit, Findings, Observed]:
+    assert call.responses is not None
+    statuses, size = np.asarray(fits.status), len(posed.sample.y.rounded)
+
+    def own(place: int) -> tuple[Sample, np.ndarray]:
+        return call.of_response(place).under_its_loss()[0].without_x(size), statuses[place]
+
+    return in_chunks(_of_response, posed, own, call.responses)
+
+
+def _of_response(posed: Posed, own: tuple[Sample, Array]) -> tuple[Fit, Findings, Observed]:
+    return _run(posed._replace(sample=own[0]._replace(x=posed.sample.x)), own[1])
 
 
 def _inferred(posed: Posed, status: Array) -> tuple[Fit, Findings, Observed]:
@@ -130,7 +141,7 @@ _run = in_stages(_inferred, looped_on_cpu)
 @jax.default_matmul_precision("highest")
 def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Findings, Observed]:
     key = jax.random.fold_in(as_threefry(read_key(key)), 1)
-    constant, values = draw_terms(plan, model, plan.bounds(rows.y_unit), key)
+    constant, values, pairs = draw_terms(plan, model, plan.bounds(rows.y_unit), key)
     variance = model.variance
     numbers = (
         p_values(plan, model),
@@ -138,7 +149,7 @@ def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Fin
         Effects.of(plan, model, values),
         variance.spare,
         None if variance.clustered is None else variance.clustered.count,
-        lax.map(lambda grid: autocorrelation(model, grid), model.grids),
+        lax.map(lambda grid: autocorrelation(model, grid), model.grids)[: len(values)],
     )
 
     def voided(part: Array) -> Array:
@@ -146,4 +157,4 @@ def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Fin
 
     findings = Findings(rows.status, *jax.tree.map(voided, numbers))
     observed = Observed(rows.x, rows.y, rows.weights)
-    return as_fits(plan, rows, model, constant, values), findings, observed
+    return as_fits(plan, rows, model, constant, values, pairs), findings, observed

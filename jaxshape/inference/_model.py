@@ -24,22 +24,23 @@ from jaxshape._base.sums import total
 from jaxshape._solvers.constrained.adaptation import penalty_of
 from jaxshape._solvers.constrained.penalised_spline import PIECES, Prior, slope_integrals
 from jaxshape.inference._grid import LEAST_SIZE, Grid
+from jaxshape.inference._groups import GroupBlock
 from jaxshape.inference._pilot import Pilot
-from jaxshape.inference._plan import JUMPS, Plan
+from jaxshape.inference._plan import JUMPS, LOOSER, WIDEST, Plan
+from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.inference._variance import Variance
+from jaxshape.shapes._categorical import Categorical
 
 # The prior standard deviation of whatever has no penalty, in standard units. It matters only where
 # the rows cannot tell two effects apart, whose intervals are then huge.
 _VAGUE = 1e3
-# A curve's bandwidth is the pilot's over this, and at most this share of the range, so that one
-# which looks straight may still bend.
-_LOOSER, _WIDEST = 1.5, 0.15
 
 
 class Model(NamedTuple):
     """A *white* coefficient has unit information. Rows are multiplied by their weights' roots."""
 
-    grids: Grid  # for each term
+    grids: Grid  # for each column
+    pairs: dict[int, GroupBlock | SurfaceBlock]  # these terms have nothing on a grid
     basis: Float[Array, "G P"]  # each coefficient's column, on its own term's grid
     freedom: Float[Array, " d"]
     roots: Float[Array, " n"]
@@ -64,6 +65,8 @@ class Model(NamedTuple):
         owners, own = np.maximum(plan.owners, 0), indices(basis.shape[1])[None]
         cell, share = grids.cell[owners].T, grids.share[owners].T
         design = share * basis[cell, own] + (1 - share) * basis[jnp.maximum(cell - 1, 0), own]
+        for j, block in pilot.pairs.items():
+            design = design.at[:, plan.own(j)].set(block.columns())
         design *= roots[:, None]
         stacked, inverse = _factored(jnp.vstack([design, prior]))
         rows, of_prior = stacked[: len(roots)], stacked[len(roots) :]
@@ -77,7 +80,9 @@ class Model(NamedTuple):
         middle = variance.between(rows) + variance.overall * (of_prior.T @ of_prior)
         coefficients = (inverse @ white).at[0].add(mean)
         fitted = roots, design, rows, inverse, coefficients, residual
-        return cls(grids, basis, pilot.freedom, *fitted, variance, inverse @ root_of(middle))
+        return cls(
+            grids, pilot.pairs, basis, pilot.freedom, *fitted, variance, inverse @ root_of(middle)
+        )
 
     def on_grid(self, plan: Plan, j: int, coefficients: Float[Array, "*k P"]) -> Array:
         """One term's values, with the grid as their last axis."""
@@ -89,21 +94,31 @@ def _grids(plan: Plan, pilot: Pilot) -> Grid:
     jumps = jnp.full((count, JUMPS), rows, jnp.int32)
     if pilot.priors is not None:
         jumps = jumps.at[plan.curves].set(pilot.priors.jumps)
-    size, factors = max(LEAST_SIZE, *np.add(plan.sizes, 1)), [*map(plan.is_factor, range(count))]
+    factors = np.array([isinstance(term, Categorical) for term in plan.by_column])
+    levels = [size for j, size in enumerate(plan.sizes) if plan.is_factor(j)]
+    levels += [getattr(plan.terms[j], "levels", 0) for j in plan.pairs]
+    size, cyclic = max(LEAST_SIZE, *np.add([0, *levels], 1)), np.zeros(count, bool)
+    cyclic[plan.curves] = [*map(plan.is_cyclic, plan.curves)]
 
-    def grid(own: tuple[Array, Array, Array]) -> Grid:
-        return Grid.of(int(size), own[0], pilot.weights, *own[1:])
+    def grids(is_cyclic: bool) -> Grid:
+        def grid(own: tuple[Array, Array, Array]) -> Grid:
+            return Grid.of(int(size), own[0], pilot.weights, *own[1:], is_cyclic=is_cyclic)
 
-    return lax.map(grid, (pilot.x, jumps, jnp.array(factors)))
+        own = np.flatnonzero(cyclic == is_cyclic)
+        return lax.map(grid, (pilot.x[own], jumps[own], jnp.asarray(factors[own])))
+
+    place = np.argsort(np.argsort(cyclic, kind="stable"))
+    return jax.tree.map(lambda *own: jnp.concatenate(own)[place], *map(grids, np.unique(cyclic)))
 
 
 def _blocks(plan: Plan, pilot: Pilot, grids: Grid, vague: Array) -> tuple[Array, Array]:
     """The basis, and the root of the prior's precision."""
     curves = None
     if pilot.bandwidths is not None:
-        bandwidths = jnp.minimum(pilot.bandwidths / _LOOSER, _WIDEST)
+        bandwidths = jnp.minimum(pilot.bandwidths / LOOSER, WIDEST)
         strengths = jnp.sqrt(penalty_of(bandwidths) * total(pilot.weights))
-        own = take(grids, jnp.asarray(plan.curves)), pilot.priors, strengths
+        cyclic = jnp.array([*map(plan.is_cyclic, plan.curves)])
+        own = take(grids, jnp.asarray(plan.curves)), pilot.priors, strengths, cyclic
         curves = lax.map(lambda own: _curve(vague, *own), own)
 
     def flat(columns: Array) -> tuple[Array, Array]:
@@ -114,6 +129,9 @@ def _blocks(plan: Plan, pilot: Pilot, grids: Grid, vague: Array) -> tuple[Array,
         grid = jax.tree.map(lambda a, j=j: a[j], grids)
         if plan.is_curve(j):
             blocks.append(jax.tree.map(lambda a, j=j: a[plan.curves.tolist().index(j)], curves))
+        elif j in plan.pairs:
+            roots = jnp.sqrt(pilot.pairs[j].precisions * total(pilot.weights) + vague**2)
+            blocks.append((jnp.zeros((len(grid.x), size), vague.dtype), jnp.diag(roots)))
         elif plan.is_factor(j):
             # The best known level is the reference, whose column is empty.
             levels, reference = indices(size), jnp.argmax(grid.sums(pilot.weights)[:-1])
@@ -127,13 +145,24 @@ def _blocks(plan: Plan, pilot: Pilot, grids: Grid, vague: Array) -> tuple[Array,
     return jnp.hstack(columns), block_diag(*priors)
 
 
-def _curve(vague: Array, grid: Grid, prior: Prior, strength: Array) -> tuple[Array, Array]:
-    """The columns are the slopes at the knots, and then the jumps."""
+def _curve(
+    vague: Array, grid: Grid, prior: Prior, strength: Array, is_cyclic: Array
+) -> tuple[Array, Array]:
+    """The columns are the slopes at the knots, and then the jumps.
+
+    On a circle the two end slopes are left out, and so is the line between each column's ends.
+    """
     steps = (grid.x[:, None] > grid.jumps[None]) & grid.is_real[:, None]
     columns = jnp.hstack([slope_integrals(grid.knots, grid.unit).T, steps.astype(vague.dtype)])
+    columns -= jnp.where(is_cyclic, grid.unit[:, None] * columns[-2:-1], 0)
+    is_out = is_cyclic & (indices(PIECES + 1) % PIECES == 0)
     changes = jnp.asarray(np.diff(np.eye(PIECES + 1), axis=1), vague.dtype)
+    changes, ends = jnp.where(is_out[:, None], 0, changes), jnp.diag(is_out)[::PIECES]
     rise = slope_integrals(grid.knots, grid.knots[-1:]).T
-    slopes = jnp.vstack([strength * prior.whitened(changes).T, vague * rise])
+    slopes = jnp.vstack(
+        [strength * prior.whitened(changes).T, vague * rise, jnp.where(ends, vague, 0)]
+    )
+    columns = jnp.where(jnp.pad(is_out, (0, JUMPS))[None], 0, columns)
     return columns, block_diag(slopes, vague * jnp.eye(JUMPS, dtype=vague.dtype))
 
 

@@ -12,13 +12,11 @@ from jaxshape._io.status import Status, flag, worst
 from jaxshape.inference._model import Model
 from jaxshape.inference._pilot import Pilot
 from jaxshape.inference._plan import Plan
-from jaxshape.inputs._data import Data, Sample, eager_size
+from jaxshape.inputs._call import Call
+from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._keys import key_for_a_program
-from jaxshape.inputs._loss import with_loss
-from jaxshape.losses._loss import Loss
 from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.shapes._monotone import Monotone
-from jaxshape.shapes.protocols._shape import Shape
 
 # With fewer, the variance between clusters is too uncertain for the level to hold.
 LEAST_CLUSTERS = 8
@@ -31,19 +29,9 @@ class Posed(NamedTuple):
     key: Any
 
     @classmethod
-    def of(
-        cls,
-        data: Data,
-        shape: Shape,
-        loss: Loss,
-        missing: str,
-        key: Any,
-        draws: int,
-        *,
-        bends_lines: bool = False,
-    ) -> Self:
+    def of(cls, call: Call, draws: int, *, bends_lines: bool = False) -> Self:
         """It raises if the rows or the clusters are too few, or the model too large."""
-        data, linked = with_loss(data, shape, loss, missing)
+        data, linked = call.under_its_loss()
         plan = Plan.of(data, linked, draws, bends_lines=bends_lines)
         plan.check_size(len(data.y))
         used, least, count = data.used(), plan.least_rows, data.cluster_count()
@@ -58,7 +46,7 @@ class Posed(NamedTuple):
                 "so few clusters a factor of x instead."
             )
         size = eager_size(Monotone(), data)
-        key = key_for_a_program(key)
+        key = key_for_a_program(call.options.key)
         sample = _without_derivative(data.sample(plan.is_lone, size))
         return cls(plan, sample, data.cluster_codes(size), key)
 
@@ -72,7 +60,7 @@ _without_derivative = refusing_derivatives(
 
 def modelled(posed: Posed) -> tuple[Standard, Model]:
     """The rows, with the status of all the work so far, and their model."""
-    plan, shape = posed.plan, posed.plan.with_curves(Monotone())
+    plan, shape = posed.plan, posed.plan.for_the_pilot
     rows = standardised(posed.sample, shape)
     pilot = Pilot.of(plan, rows, shape, posed.clusters)
     model = _model(plan, pilot)

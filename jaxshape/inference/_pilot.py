@@ -6,6 +6,7 @@ another loss it also gives the working least squares, on which all the later ste
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,18 +18,21 @@ from jaxshape._base.sums import row_total, total
 from jaxshape._compile.staging import minor_stage
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
+from jaxshape.inference._groups import GroupBlock
 from jaxshape.inference._plan import Plan
+from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.other_losses._fisher_scoring import within_limits
+from jaxshape.procedures.penalised._onto_cones import stand_in_for
 from jaxshape.procedures.penalised._penalised import fit_loss, fit_squares
-from jaxshape.procedures.penalised._smooth_or_steps import stand_in_for
 from jaxshape.procedures.penalised._terms import Sum
+from jaxshape.shapes._by import By
 from jaxshape.shapes._with_missing import MISSING
 from jaxshape.shapes.additive._additive import as_terms
 from jaxshape.shapes.additive._ridge_start import FREEDOM, ridge_start
-from jaxshape.shapes.additive._terms import Groups
+from jaxshape.shapes.additive._terms import Groups, Terms
 from jaxshape.shapes.protocols._shape import Shape
 
 # The half turns of the waves that measure the noise which a curve might follow.
@@ -38,7 +42,7 @@ _WAVES = np.arange(3, 9)
 class Pilot(NamedTuple):
     """A least squares in standard units, and what a first fit of it has learnt."""
 
-    x: Float[Array, "d n"]
+    x: Float[Array, "width n"]
     y: Float[Array, " n"]
     weights: Float[Array, " n"]
     noise: Noise
@@ -49,11 +53,12 @@ class Pilot(NamedTuple):
     freedom: Float[Array, " d"]
     priors: Prior | None  # for each curve, as are the bandwidths
     bandwidths: Float[Array, " curves"] | None
+    pairs: dict[int, GroupBlock | SurfaceBlock]
     status: Int[Array, ""]
 
     @classmethod
     def of(cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any) -> Self:
-        """`shape` is the sum that has `Monotone()` for each curve."""
+        """`shape` is `plan.for_the_pilot`."""
         terms = as_terms(shape, rows.for_shape()).with_shapes(stand_in_for)
         x, zero = rows.x.reshape(len(rows.y), -1).T, jnp.zeros((), rows.y.dtype)
         state, noise, together = None, Noise().of_mean(zero + 1), zero
@@ -62,25 +67,47 @@ class Pilot(NamedTuple):
             last = within_limits(rows, last)
             rows = rows._replace(y=last.responses, weights=last.weights, loss=Squared())
             noise = last.noise
-        is_noisier = clusters is not None and len(plan.curves) > 0
+        # The stiff fit that measures this would leave a paired term in its residuals.
+        is_noisier = clusters is not None and len(plan.curves) > 0 and not plan.pairs
         if is_noisier:
             together = _variance_of_waves(plan, x, rows.y, rows.weights, clusters)
         if state is None or is_noisier:
             state = fit_squares(rows, shape, terms, None, Noise(jnp.maximum(noise.least, together)))
         data = x, rows.y, rows.weights, noise, clusters, together
-        tuning = _tuning(plan, terms.groups, state)
-        return cls(*data, state.predictor, state.freedom, *tuning, state.fit.status)
+        tuning, shares = _tuning(plan, terms.groups, state), rows.weights / total(rows.weights)
+        pairs = {j: _block(plan.terms[j], *_of_term(terms, state, j), shares) for j in plan.pairs}
+        return cls(*data, state.predictor, state.freedom, *tuning, pairs, state.fit.status)
+
+
+def _of_term(terms: Terms, state: Sum, j: int) -> Any:
+    """Its design, and what its stand-in has learnt."""
+    group = next(k for k, own in enumerate(terms.groups.columns) if j in own)
+    slot = terms.groups.columns[group].index(j)
+    return jax.tree.map(lambda a: a[slot], (terms.designs[group], state.fit.curves[group]))
+
+
+@minor_stage
+@jax.default_matmul_precision("highest")
+def _block(term: Shape, design: Any, learnt: Any, shares: Array) -> GroupBlock | SurfaceBlock:
+    if isinstance(term, By):
+        return GroupBlock.of(term, design, learnt)
+    return SurfaceBlock.of(design, learnt, shares)
 
 
 def _tuning(plan: Plan, groups: Groups, state: Sum) -> tuple[Prior | None, Array | None]:
-    """The curves all have one shape, so they are one group."""
-    if not len(plan.curves):
+    """The prior and the bandwidth of each curve."""
+    found: list[Any] = []
+    columns: list[int] = []
+    for own, curves in zip(groups.columns, state.fit.curves, strict=True):
+        if plan.is_curve(own[0]):
+            curve, columns = curves.own if plan.takes_missing else curves, [*columns, *own]
+            if plan.is_cyclic(own[0]):
+                found.append((curve.cycle.tuning.prior, state.choice.L[np.array(own)]))
+            else:
+                found.append((curve.prior, curve.bandwidth))
+    if not found:
         return None, None
-    own = next(
-        c for j, c in zip(groups.columns, state.fit.curves, strict=True) if plan.curves[0] in j
-    )
-    own = own.own if plan.takes_missing else own
-    return own.prior, own.bandwidth
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[np.argsort(columns)], *found)
 
 
 @minor_stage

@@ -1,7 +1,7 @@
 """What inference must know of a table before it is compiled: each term's kind and size."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,11 +14,16 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape.inputs._data import Data
 from jaxshape.losses._loss import Likelihood
 from jaxshape.procedures.auto._auto import Auto
+from jaxshape.procedures.penalised._pooled_curves import PooledCurves
+from jaxshape.shapes._bivariate import MODES, Bivariate
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._paired import Paired, partners
+from jaxshape.shapes._periodic import Periodic
 from jaxshape.shapes._with_missing import WithMissing
-from jaxshape.shapes.additive._additive import Additive, takes_missing, terms_of
+from jaxshape.shapes.additive._additive import Additive, shapes_by_column, takes_missing, terms_of
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._shape import Shape
 
@@ -30,6 +35,29 @@ MOST_COEFFICIENTS, MOST_CELLS = 2500, 2**27
 # So many rows must be left over to estimate the noise, unless a likelihood gives it.
 _SPARE_ROWS = 2
 _FREE = Monotone()
+# A curve's bandwidth is the pilot's over this, and at most this share of the range, so that one
+# which looks straight may still bend.
+LOOSER, WIDEST = 1.5, 0.15
+# Up to so many groups are few, and each has so many jumps. More share about so many coefficients.
+_FEW_GROUPS, _JUMPS_OF_A_GROUP, _FOR_MANY_GROUPS = 16, 4, 1500
+
+
+class GroupSizes(NamedTuple):
+    """The coefficients of a `By`."""
+
+    are_few: bool
+    modes: int  # of each group, with its height and its slope
+    jumps: int
+    shared_jumps: int
+    total: int
+
+    @classmethod
+    def of(cls, term: By) -> Self:
+        is_straight, are_few = PooledCurves(term).is_straight, term.count <= _FEW_GROUPS
+        most = len(PooledCurves(term).bends) - 1
+        modes = min(max(_FOR_MANY_GROUPS // term.count, 2 + 2 * term.is_cyclic), most)
+        own, shared = (0, 0) if is_straight else (_JUMPS_OF_A_GROUP, 0) if are_few else (0, JUMPS)
+        return cls(are_few, modes, own, shared, most + shared + term.count * (modes + own))
 
 
 def is_sum(shape: Shape) -> bool:
@@ -40,7 +68,10 @@ def is_sum(shape: Shape) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Each term is a `Categorical`, a `Linear` or a curve, which may be `Constrained`."""
+    """Each term is a `Categorical`, a `Linear`, paired, or a curve.
+
+    A curve is `Constrained`, `Periodic`, or else `Monotone()`, which stands for one of any shape.
+    """
 
     terms: tuple[Shape, ...]
     sizes: tuple[int, ...]  # each term's coefficients, besides that of a missing x
@@ -55,19 +86,14 @@ class Plan:
         if not is_sum(shape):
             raise ValueError(
                 f"Inference needs a shape of one column, Additive or Auto, and "
-                f"{type(shape).__name__} is a surface. For that, use js.confidence_interval."
+                f"{type(shape).__name__} is a surface. Make it a term of an Additive, with a pair "
+                "of columns as its key, or use js.confidence_interval."
             )
         width = data.x.shape[1]
         named = (_FREE,) * width if isinstance(shape, Auto) else terms_of(shape, width)
-        kinds = Categorical | Linear | Constrained
-        terms = tuple(term if isinstance(term, kinds) else _FREE for term in named)
+        terms = tuple(map(_modelled_as, named))
         line = CURVE_COLUMNS if bends_lines else 1
-        sizes = tuple(
-            _levels(data, j, term)
-            if isinstance(term, Categorical)
-            else (line if isinstance(term, Linear) else CURVE_COLUMNS)
-            for j, term in enumerate(terms)
-        )
+        sizes = tuple(_size(data, j, term, line) for j, term in enumerate(terms))
         is_lone = width == 1 and not isinstance(shape, Additive)
         counts = isinstance(data.loss, Likelihood) and data.loss._counts
         return cls(terms, sizes, takes_missing(shape), is_lone, counts, draws)
@@ -76,10 +102,23 @@ class Plan:
         return isinstance(self.terms[j], Categorical)
 
     def is_curve(self, j: int) -> bool:
-        return not self.is_factor(j) and self.sizes[j] > 1
+        return not isinstance(self.terms[j], Categorical | Paired) and self.sizes[j] > 1
+
+    def is_cyclic(self, j: int) -> bool:
+        return isinstance(self.terms[j], Periodic)
+
+    @property
+    def pairs(self) -> dict[int, int]:
+        """For each paired term, its second column."""
+        return partners(self.terms)
+
+    @property
+    def by_column(self) -> list[Shape]:
+        """The terms, and then those of the second columns."""
+        return shapes_by_column(Additive(self.terms), 0) if self.pairs else list(self.terms)
 
     def constraint(self, j: int) -> Constraint:
-        term = self.terms[j]
+        term = getattr(self.terms[j], "shape", self.terms[j])
         return term.constraint if isinstance(term, Constrained) else Constraint()
 
     def bounds(self, unit: Unit) -> Float[Array, " 2"]:
@@ -104,7 +143,9 @@ class Plan:
 
     @property
     def least_rows(self) -> int:
-        own = (size - 1 if self.is_factor(j) else min(size, 2) for j, size in enumerate(self.sizes))
+        own = [size - 1 if self.is_factor(j) else min(size, 2) for j, size in enumerate(self.sizes)]
+        groups = (term for term in self.terms if isinstance(term, By))
+        own += [2 * term.count - 3 for term in groups if GroupSizes.of(term).are_few]
         return 1 + sum(own) + _SPARE_ROWS * (not self.is_likelihood)
 
     def is_too_large(self, rows: int) -> bool:
@@ -116,17 +157,41 @@ class Plan:
             raise ValueError(
                 f"Inference takes at most {MOST_COEFFICIENTS:,} coefficients, and {MOST_CELLS:,} "
                 f"rows times coefficients, but here {rows:,} rows have {len(self.owners):,}. A "
-                f"curve has {CURVE_COLUMNS}, a factor one for each level, and js.Linear() one. "
+                f"curve has {CURVE_COLUMNS}, a surface {MODES**2}, a factor one for each "
+                "level, a By two or more for each, and js.Linear() one. "
                 "Use fewer rows or terms, or pass a factor of many levels as clusters=."
             )
 
-    def with_curves(self, curve: Shape) -> Shape:
-        """The sum that has this shape for each curve."""
-        return self.joined([curve if self.is_curve(j) else t for j, t in enumerate(self.terms)])
+    @property
+    def for_the_pilot(self) -> Shape:
+        """The sum in which no curve has a constraint."""
+        is_free = (self.is_curve(j) and not self.is_cyclic(j) for j in range(len(self.terms)))
+        return self.joined(
+            [_FREE if own else t for own, t in zip(is_free, self.terms, strict=True)]
+        )
 
     def joined(self, terms: list[Shape]) -> Shape:
         each = [WithMissing(term) if self.takes_missing else term for term in terms]
         return each[0] if self.is_lone else Additive(each)
+
+
+def _modelled_as(term: Shape) -> Shape:
+    if isinstance(term, By):
+        own = _modelled_as(term.shape)
+        return dataclasses.replace(term, shape=Constrained(*own.words) if term.is_exact else own)  # type: ignore[attr-defined]
+    if isinstance(term, Bivariate):
+        return Bivariate()
+    return term if isinstance(term, Categorical | Linear | Constrained | Periodic) else _FREE
+
+
+def _size(data: Data, column: int, term: Shape, line: int) -> int:
+    if isinstance(term, Categorical):
+        return _levels(data, column, term)
+    if isinstance(term, By):
+        return GroupSizes.of(term).total
+    if isinstance(term, Bivariate):
+        return MODES**2
+    return line if isinstance(term, Linear) else CURVE_COLUMNS
 
 
 def _levels(data: Data, column: int, term: Categorical) -> int:

@@ -25,10 +25,10 @@ from jaxshape.inference._dealing import random_places
 from jaxshape.inference._outward import outward
 from jaxshape.inputs._data import Sample, eager_size
 from jaxshape.inputs._keys import as_threefry, read_key
+from jaxshape.inputs._request import Options
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import at_points, bare, evaluate
-from jaxshape.selection._mean import Mean
 from jaxshape.shapes.additive._additive import takes_missing
 from jaxshape.shapes.protocols._shape import Shape
 
@@ -81,7 +81,7 @@ def prediction_interval(
     given = arrays.ones(len(data.y)) if data.weights is None else arrays.asarray(data.weights)
     train = data._replace(weights=arrays.where(arrays.asarray(held)[: len(given)], 0, given))
     levels = np.array([1 - float(level), 1 + float(level)]) / 2
-    fits = quantile_fits(train, shape, levels, None, Mean(), None, fit_key)
+    fits = quantile_fits(train, shape, levels, Options(key=fit_key))
     status, margin = _calibrated(bare(fits), sample, held, level=float(level))
     report(status)
     lower, upper = at_points(_widened, dataclasses.replace(fits, status=status), at, margin)

@@ -56,9 +56,8 @@ def _table(result: InferenceRecord) -> list[tuple[str, ...]]:
     for _, group in itertools.groupby(rows_of(result, 0.95), lambda row: row.term):
         first, *others = group
         p_value = "<0.0001" if first.p_value < 1e-4 else f"{first.p_value:.2g}"
-        table.append(
-            (_printable(first.term), first.shape, f"{first.df:.1f}", *_effect(first), p_value)
-        )
+        freedom = "" if np.isnan(first.df) else f"{first.df:.1f}"
+        table.append((*map(_printable, first[:2]), freedom, *_effect(first), p_value))
         table += [("", "", "", *_effect(row), "") for row in others[: _MOST_EFFECTS - 1]]
         if (left := len(others) + 1 - _MOST_EFFECTS) > 0:
             table.append(("", "", "", f"{left:,} more: see to_pandas()", "", "", ""))
@@ -87,7 +86,7 @@ def _noise_lines(result: InferenceRecord) -> Lines:
         lines.append(("variance", source))
     for j, (size, clearness) in enumerate(np.asarray(findings.autocorrelations)):
         is_clear = clearness > _CLEAR and not is_factor(result.fit, j)
-        if is_clear or columns.kinds[j] == "date":
+        if is_clear or (columns.kinds[j] == "date" and not columns.period_of(j)):
             advice = ". If neighbouring rows depend on each other, give blocks of them as clusters="
             text = f"{size:.2f} between residuals at neighbouring {columns.title(j)}"
             lines.append(

@@ -11,7 +11,7 @@ from jaxshape.results._fit import Fit
 
 class Findings(NamedTuple):
     status: Int[Array, "*batch"]
-    p_values: Float[Array, "*batch d"]
+    p_values: Float[Array, "*batch width"]  # for each column of the matrix
     freedom: Float[Array, "*batch d"]  # each term's effective coefficients, less its constant
     effects: Effects
     spare: Float[Array, "*batch"]  # the degrees of freedom of the variance

@@ -13,13 +13,14 @@ from jaxshape._io.extras import require
 from jaxshape.inference._ends import Cover, ends_at, ends_of_function
 from jaxshape.inference._printout import html_of, text_of
 from jaxshape.inference._record import InferenceRecord
-from jaxshape.inference._table import rows_of
+from jaxshape.inference._table import rows_of, tested_names
+from jaxshape.results._batch import Batch
 from jaxshape.results._prediction import at_points, bare
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Inference(InferenceRecord):
+class Inference(InferenceRecord, Batch):
     """A fit and how sure it is, or a batch of those. Made by `infer`.
 
     Print it for a table of its terms. Call it to predict, as its fit does.
@@ -44,9 +45,11 @@ class Inference(InferenceRecord):
         """For each term, by name: the p-value of the hypothesis that it is zero.
 
         Columns that had no names are `"x"` if there is one, and otherwise `"x[0]"`, `"x[1]"`, ...
+        A `By` has two. That of its x is for curves that are all level, and that of its factor is
+        for curves that are all the same.
         """
-        values, columns = self._findings.p_values, self.fit._columns
-        return {columns.title(j): values[..., j] for j in range(len(columns.names))}
+        names = tested_names(self.fit)
+        return {name: self._findings.p_values[..., j] for j, name in names.items()}
 
     @on_host_if_small
     def interval(self, at: Any, level: float = 0.95) -> tuple[Any, Any]:
@@ -73,7 +76,7 @@ class Inference(InferenceRecord):
         """The printed table, as a frame with a row for each effect."""
         check_level(level)
         if self.status.ndim:
-            raise ValueError("A batch has no one table. Take a member, with jax.tree.map.")
+            raise ValueError("A batch has no one table. Take a member, as in results[0].")
         return require("pandas", "pandas").DataFrame(rows_of(self, level))
 
     def _cover(self, level: float, *, at_once: bool) -> Cover:

@@ -18,12 +18,15 @@ from jaxshape.inference._model import Model
 from jaxshape.inference._modelled import Posed, modelled
 from jaxshape.inference._plan import Plan
 from jaxshape.inference._scan import scan
+from jaxshape.inputs._call import Call
 from jaxshape.inputs._keys import as_threefry, read_key
+from jaxshape.inputs._request import Options
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
 from jaxshape.results._summary import describe_status
+from jaxshape.shapes._by import By
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes.additive._additive import terms_of
 from jaxshape.shapes.constrained._shape import Constrained
@@ -101,12 +104,21 @@ def shape_test(
     data, named = read_problem(
         x, y, weights, named, missing, default=True, loss=loss, clusters=clusters
     )
-    if not any(isinstance(term, Constrained | Linear) for term in terms_of(named, data.x.shape[1])):
+    terms = terms_of(named, data.x.shape[1])
+    for term in terms:
+        if isinstance(term, By) and isinstance(term.shape, Constrained | Linear):
+            raise ValueError(
+                f"The shape of {term!r} cannot be tested. Test each group's rows apart. To allow "
+                f"for the groups while another term is tested, use js.By({term.factor!r})."
+            )
+    if not any(isinstance(term, Constrained | Linear) for term in terms):
         raise ValueError(
             f"{named!r} allows nearly any curve, so there is nothing to test. Use a shape such as "
             "js.Constrained('increasing'), js.Constrained('convex') or js.Linear()."
         )
-    result = _run(Posed.of(data, named, loss, missing, key, _DRAWS, bends_lines=True))
+    result = _run(
+        Posed.of(Call(data, named, loss, missing, Options(key=key)), _DRAWS, bends_lines=True)
+    )
     report(result.status)
     return result
 

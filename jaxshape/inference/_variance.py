@@ -17,6 +17,7 @@ from jaxshape._base.sums import total
 from jaxshape.inference._grid import Grid
 from jaxshape.inference._pilot import Pilot
 from jaxshape.inference._plan import Plan
+from jaxshape.shapes._categorical import Categorical
 
 # The variance at a point is a mean over the rows within about this times n**0.8 ranks of it.
 _REACH = 0.25
@@ -101,7 +102,7 @@ def _relative(plan: Plan, pilot: Pilot, grids: Grid, squares: Array, left: Array
     # Weights need not be precisions. Those within a sixteenth of a doubling share a cell.
     by_weight = jnp.clip(0.3 - 16 * jnp.log2(pilot.weights / pilot.weights.max()), 0, size - 1)
     cells = jnp.vstack([by_weight.astype(jnp.int32), grids.cell])
-    factors = jnp.array([False, *map(plan.is_factor, range(len(plan.terms)))])
+    factors = jnp.array([False, *(isinstance(term, Categorical) for term in plan.by_column)])
     return lax.scan(refined, jnp.ones_like(left), (cells, factors))[0]
 
 

@@ -20,35 +20,64 @@ from jaxshape.inference._plan import Plan
 
 # A curve is tested by its first so many cosine components. Each test has this share of the level.
 _COMPONENTS, _SHARES = np.array([1, 2, 4, 8]), np.array([0.35, 0.25, 0.25, 0.15])
+# A season's components are pairs of a sine and a cosine.
+_COMPONENTS_OF_A_SEASON = np.array([2, 4, 6, 8])
+# Its trough and its peak were chosen from the data. This is Scheffe's allowance for one such pair.
+_CHOSEN = 1.25
 
 
-def p_values(plan: Plan, model: Model) -> Float[Array, " d"]:
+def p_values(plan: Plan, model: Model) -> Float[Array, " width"]:
     """A curve's components are fixed beforehand, so the choice of its smoothness hardly counts.
 
-    Its tests are combined by the harmonic mean of their p-values (Wilson, 2019).
+    Its tests are combined by the harmonic mean of their p-values (Wilson, 2019). The second column
+    of a `By` has the test that the groups share one curve, and that of a surface repeats its own.
     """
-    squares, counts = [], []
-    for j in range(len(plan.terms)):
-        grid, own = jax.tree.map(lambda a, j=j: a[j], model.grids), plan.own(j)
-        mass, basis = grid.sums((model.roots > 0).astype(grid.x.dtype)), model.basis[:, own]
-        probes, stops = basis, np.full(len(_COMPONENTS), basis.shape[1])
-        if plan.is_curve(j):
-            turns = jnp.asarray(np.pi * np.arange(1, _COMPONENTS[-1] + 1), mass.dtype)
-            waves = jnp.cos(grid.place[:, None] * turns[None]) * grid.is_real[:, None]
-            probes = jnp.hstack([basis[:, basis.shape[1] - plan.takes_missing :], waves])
-            stops = _COMPONENTS + plan.takes_missing
-        # Measured from the heaviest point, a probe that is constant on the rows is exactly zero.
-        probes -= probes[jnp.argmax(mass)][None]
-        contrasts = ((probes - (mass @ probes / mass.sum())[None]) * mass[:, None]).T @ basis
-        each = _whitened(contrasts @ model.coefficients[own], contrasts @ model.spread[own])
-        squares.append(running(lax.add, each[0] ** 2)[stops - 1])
-        counts.append(running(lax.add, each[1])[stops - 1])
+
+    def whitened(j: int, contrasts: Array, stops: np.ndarray) -> list[Array]:
+        own = plan.own(j)
+        white, is_new = _whitened(
+            contrasts @ model.coefficients[own], contrasts @ model.spread[own]
+        )
+        return [running(lax.add, a)[stops - 1] for a in (white**2, is_new)]
+
+    each = [
+        [
+            whitened(j, *own)
+            for own in (
+                model.pairs[j].contrasts() if j in plan.pairs else [_contrasts(plan, model, j)]
+            )
+        ]
+        for j in range(len(plan.terms))
+    ]
+    squares, counts = zip(
+        *(own[0] for own in each), *(each[j][-1] for j in plan.pairs), strict=True
+    )
     count, spare = jnp.stack(counts), model.variance.spare
     # With clusters the covariance itself is estimated from few terms, as in Hotelling's test.
     left = spare - count + 1 if model.variance.clustered is not None else spare + 0 * count
     tails = _tail(jnp.stack(squares) / spare, jnp.maximum(count, 1), jnp.maximum(left, 1))
     tails = jnp.where(left < 1, 1, tails)
     return 1 / jnp.sum(jnp.asarray(_SHARES, tails.dtype)[None] / tails, axis=1)
+
+
+def _contrasts(plan: Plan, model: Model, j: int) -> tuple[Float[Array, "k p"], np.ndarray]:
+    """Of one term's coefficients; and how many of them each of its tests takes."""
+    grid = jax.tree.map(lambda a: a[j], model.grids)
+    mass, basis = grid.sums((model.roots > 0).astype(grid.x.dtype)), model.basis[:, plan.own(j)]
+    probes, stops = basis, np.full(len(_COMPONENTS), basis.shape[1])
+    if plan.is_curve(j):
+        order = np.arange(_COMPONENTS[-1])
+        turns, shifts, stops = np.pi * (order + 1), 0 * order, _COMPONENTS
+        if plan.is_cyclic(j):
+            turns, shifts = 2 * np.pi * (order // 2 + 1), np.pi / 2 * (order % 2)
+            stops = _COMPONENTS_OF_A_SEASON
+        angles = grid.place[:, None] * turns.astype(mass.dtype)[None]
+        waves = jnp.cos(angles + shifts.astype(mass.dtype)[None]) * grid.is_real[:, None]
+        probes = jnp.hstack([basis[:, basis.shape[1] - plan.takes_missing :], waves])
+        stops = stops + plan.takes_missing
+    # Measured from the heaviest point, a probe that is constant on the rows is exactly zero.
+    probes -= probes[jnp.argmax(mass)][None]
+    return ((probes - (mass @ probes / mass.sum())[None]) * mass[:, None]).T @ basis, stops
 
 
 def _tail(ratio: Array, count: Array, spare: Array) -> Array:
@@ -71,8 +100,8 @@ class Effects(NamedTuple):
     """Each term at every point of its grid, less the term at its `base`. Units are standard."""
 
     x: Float[Array, "*batch d G"]
-    base: Int[Array, "*batch d"]  # a curve's first quartile; otherwise the first point
-    top: Int[Array, "*batch d"]  # a curve's third quartile; otherwise the last real point
+    base: Int[Array, "*batch d"]  # a curve's first quartile, a season's trough, or the first point
+    top: Int[Array, "*batch d"]  # a curve's third quartile, a season's peak, or the last real point
     centres: Float[Array, "*batch d G"]
     errors: Float[Array, "*batch d G"]
 
@@ -89,8 +118,12 @@ class Effects(NamedTuple):
                 # If most rows have one x, the effect is that of the whole range.
                 is_tied = take(grid.x, base) == take(grid.x, top)
                 base, top = jnp.where(is_tied, 0, base), jnp.where(is_tied, len(upto) - 1, top)
+                if plan.is_cyclic(j):
+                    mean = draws[j, :, :-1].mean(axis=0)
+                    base, top = (lax.argmax(side * mean, 0, jnp.int32) for side in (-1, 1))
                 changes = draws[j] - take(draws[j].T, base)[:, None]
                 centres, errors = changes.mean(axis=0), changes.std(axis=0)
+                errors *= _CHOSEN if plan.is_cyclic(j) else 1
             else:
                 contrasts = model.basis[:, own] - model.basis[:1, own]
                 centres = contrasts @ model.coefficients[own]

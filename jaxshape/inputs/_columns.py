@@ -13,12 +13,16 @@ from jaxshape._io.categories import Levels, codes, factor_levels, is_category, p
 from jaxshape._io.frames import as_objects, collected, columns_of
 from jaxshape._io.reading import Kind, read_table
 from jaxshape._io.spelling import check_spelt_alike
+from jaxshape.inputs._phases import phases
 
 _PLURALS = {"number": "numbers", "date": "dates", "duration": "durations", "boolean": "booleans"}
 
 
 class Columns(NamedTuple):
-    """The names and kinds of the columns. Each tuple has an entry for each column of x."""
+    """The names and kinds of the columns. Each tuple has an entry for each column of the matrix.
+
+    That matrix is x itself, unless `_layout.py` has arranged another for the terms of a sum.
+    """
 
     names: tuple[str | None, ...]
     kinds: tuple[Kind, ...]
@@ -30,17 +34,61 @@ class Columns(NamedTuple):
     outcomes: Levels | None = None
     # The arguments that named a column of x, each with that name, as in ("exposure", "n").
     sources: tuple[tuple[str, str], ...] = ()
+    # If the matrix is not x: the column of x that each is made from; the period of each that is a
+    # phase; and the name of each term.
+    origins: tuple[int, ...] | None = None
+    periods: tuple[float | str | None, ...] | None = None
+    titles: tuple[str, ...] | None = None
+    # For a batch of responses that had names.
+    responses: tuple[str, ...] | None = None
 
     def label(self, column: int) -> str:
         """How an error refers to a column."""
+        if self.origins is not None:
+            return self.of_x().label(self.origins[column])
         if len(self.names) == 1:
             return "x"
         name = self.names[column]
         return f"x[:, {column}]" if name is None else f"x[{name!r}]"
 
-    def title(self, column: int) -> str:
+    def name(self, column: int) -> str:
         """How a summary or a plot does."""
+        if self.origins is not None:
+            return self.of_x().name(self.origins[column])
         return self.names[column] or ("x" if len(self.names) == 1 else f"x[{column}]")
+
+    def title(self, term: int) -> str:
+        """How they refer to a term."""
+        return self.name(term) if self.titles is None else self.titles[term]
+
+    def period_of(self, column: int) -> float | str | None:
+        return None if self.periods is None else self.periods[column]
+
+    def of_x(self) -> "Columns":
+        """Those of x itself."""
+        if self.origins is None:
+            return self
+        firsts = [self.origins.index(j) for j in range(max(self.origins) + 1)]
+        return self._picked(firsts)._replace(origins=None, periods=None, titles=None)
+
+    def of_matrix(
+        self, origins: tuple[int, ...], periods: tuple[Any, ...], titles: tuple[str, ...]
+    ) -> "Columns":
+        return self._picked(origins)._replace(origins=origins, periods=periods, titles=titles)
+
+    def _picked(self, places: Sequence[int]) -> "Columns":
+        fields = "names", "kinds", "zones", "levels"
+        picked: Any = {name: tuple(getattr(self, name)[j] for j in places) for name in fields}
+        return self._replace(**picked)
+
+    def arranged(self, x: Numbers) -> Numbers:
+        """The matrix, from x of shape (m, d)."""
+        if self.origins is None:
+            return x
+        arrays: Any = jnp if is_traced(x) else np
+        each = zip(self.origins, self.periods or (), self.zones or (), strict=True)
+        parts = [x[:, j] if own is None else phases(x[:, j], own, zone) for j, own, zone in each]
+        return arrays.stack([arrays.asarray(part, float) for part in parts], axis=1)
 
     def levels_of(self, column: int) -> Levels | None:
         return None if self.levels is None else self.levels[column]
@@ -82,6 +130,10 @@ def by_name(
 
 def read_points(x: Any, columns: Columns, univariate: bool) -> tuple[Numbers, tuple[int, ...]]:
     """New points as a list, in the columns of the fitted data; and the shape they came in."""
+    if columns.origins is not None:
+        values, form = read_points(x, columns.of_x(), univariate=False)
+        values = columns.arranged(values)
+        return values[:, 0] if univariate else values, form
     x, width = collected(x), len(columns.names)
     parts = by_name("x", x, columns.names)
     if parts is None and columns_of(x) is None and not any(columns.levels or ()):

@@ -92,6 +92,10 @@ class Data(NamedTuple):
             loss, mass = jax.tree.map(lambda a: a.astype(dtype), (loss, mass))
         return undifferentiated(sample._replace(loss=loss, mass=mass))
 
+    def without_x(self, size: int) -> Sample:
+        """The part of `sample` that differs among responses."""
+        return self._replace(x=self.x[:, :0]).sample(False, size)._replace(x=None)  # type: ignore[arg-type]
+
 
 def _like_the_rows(size: int | None, parameter: Numbers) -> Numbers:
     """A loss's parameter, which is padded if it has a value for each row."""

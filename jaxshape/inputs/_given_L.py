@@ -53,6 +53,10 @@ def _by_entry(
     entries = entries_of(shape, len(columns.names))
     owners = [0 if shape.univariate else entry.column for entry in entries]
     names = [None if owner is None else columns.names[owner] for owner in owners]
+    if columns.titles is not None and None not in names:
+        names = list(columns.titles)
+        if isinstance(value, Mapping):
+            value = {", ".join(map(str, k)) if isinstance(k, tuple) else k: value[k] for k in value}
     parts = by_name(name, value, names, partly=partly)
     strict = isinstance(value, Mapping) or (parts is not None and any(p is None for p in parts))
     if strict and (other := [k for k in value.keys() if str(k) not in names]):  # noqa: SIM118

@@ -10,6 +10,7 @@ from jaxshape.inputs._data import Data
 from jaxshape.losses._checking import as_rates, check_domain, check_is_loss
 from jaxshape.losses._loss import Loss
 from jaxshape.losses._squared import Squared
+from jaxshape.shapes._by import By
 from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.constrained._shape import Constrained
@@ -18,13 +19,19 @@ from jaxshape.shapes.protocols._shape import Shape, fits_as
 from jaxshape.shapes.protocols._vector_L import VectorL
 
 
-def with_loss(data: Data, shape: Shape, loss: Loss, missing: str) -> tuple[Data, Shape]:
-    """The rows under this loss, and the shape on the scale of its predictor."""
+def with_loss(
+    data: Data, shape: Shape, loss: Loss, missing: str, *, checks_y: bool = True
+) -> tuple[Data, Shape]:
+    """The rows under this loss, and the shape on the scale of its predictor.
+
+    Without `checks_y`, a y that the loss refuses is left for the fit's status to report.
+    """
     check_is_loss(loss)
     if type(loss) is Squared:
         return data, shape
     _check_takes(shape, loss, data.x.shape[1])
-    check_domain(loss, data.y, data.weights)
+    if checks_y:
+        check_domain(loss, data.y, data.weights)
     if isinstance(getattr(loss, "exposure", None), str):
         loss = dataclasses.replace(loss, exposure=data.exposure)
     loss, y, weights = as_rates(loss, data.y, data.weights, drop=missing == "drop")
@@ -36,9 +43,9 @@ def _check_takes(shape: Shape, loss: Loss, columns: int) -> None:
     if not (lone or fits_as(shape, Additive) or isinstance(shape, SelfTuning)):
         raise ValueError(
             f"{type(shape).__name__} takes only squared error, not {name}. Leave out loss=, or use "
-            "a shape of one column, Additive or Auto."
+            "a shape of one column, Additive or Auto. In an Additive, a surface takes any loss."
         )
-    for term in terms_of(shape, columns):
+    for term in (own.shape if isinstance(own, By) else own for own in terms_of(shape, columns)):
         if isinstance(term, Constrained) and term.exact and term.constraint.peak:
             raise ValueError(
                 f"{term!r} takes only squared error, not {name}: unimodal curves are not a convex "

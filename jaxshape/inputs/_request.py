@@ -15,9 +15,29 @@ from jaxshape.losses._checking import undifferentiated
 from jaxshape.selection._mean import Mean
 from jaxshape.selection._selector import Selector
 from jaxshape.selection._splits import ByCluster, CrossFit, Divider, Given, Holdout, Split
+from jaxshape.shapes._k_monotone import Convex, KMonotone
+from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._paired import Paired
+from jaxshape.shapes.additive._additive import has_pairs, terms_of
+from jaxshape.shapes.protocols._penalised import Penalised
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
-from jaxshape.shapes.protocols._shape import Shape
+from jaxshape.shapes.protocols._shape import Shape, fits_as
 from jaxshape.shapes.protocols._vector_L import entries_of
+
+
+class Options(NamedTuple):
+    """These arguments of `js.fit`, as they were given."""
+
+    L: Any = None
+    select: Selector = Mean()
+    split: Any = None
+    refit: bool = True
+    key: Any = None
+
+    @property
+    def leave_L_to_us(self) -> bool:
+        is_refitted = not isinstance(self.refit, bool | np.bool_) or bool(self.refit)
+        return self.L is None and self.split is None and is_refitted and self.select == Mean()
 
 
 class Request(NamedTuple):
@@ -35,18 +55,9 @@ class Request(NamedTuple):
         return not self.stated and self.select == Mean()
 
 
-def read_request(
-    data: Data,
-    shape: Shape,
-    size: int | None,
-    *,
-    L: Any,
-    select: Selector,
-    split: Any,
-    refit: bool,
-    key: Any,
-) -> Request:
-    """`size` is that to which the rows are padded. The other arguments are those of `js.fit`."""
+def read_request(data: Data, shape: Shape, size: int | None, options: Options) -> Request:
+    """`size` is that to which the rows are padded."""
+    L, select, split, refit, key = options
     check_selector(select)
     check_flag("refit", refit)
     check_own_choice(
@@ -57,10 +68,14 @@ def read_request(
         clusters=data.clusters is not None,
         split=not (split is None or (isinstance(split, Holdout) and split == Holdout())),
     )
+    if has_pairs(shape):
+        _check_none_held_out(
+            shape, select=select != Mean(), refit=not refit, split=split is not None
+        )
+        data = data._replace(clusters=None)
     key = key_for_a_program(key)
     idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
-    default = leaves_L_to_us(L, select, split, bool(refit))
-    Ls, known = read_L(0 if default and idle else L, shape, data.columns)
+    Ls, known = read_L(0 if options.leave_L_to_us and idle else L, shape, data.columns)
     if data.loss is not None:
         Ls, known, select = undifferentiated((Ls, known, select))
     folds: Any = read_split(split, shape, data, size) if Ls is None else Holdout()
@@ -81,16 +96,28 @@ def _by_cluster(split: Split | None, data: Data, size: int | None) -> ByCluster:
     return ByCluster(split, data.cluster_codes(size))
 
 
-def leaves_L_to_us(L: Any, select: Selector, split: Any, refit: bool) -> bool:
-    return L is None and split is None and refit is not False and select == Mean()
-
-
 def check_own_choice(shape: Shape, **given: bool) -> None:
     if isinstance(shape, SelfTuning) and any(given.values()):
         raise ValueError(
             f"{type(shape).__name__} splits the rows and chooses L itself, so it takes no "
             f"{max(given, key=given.__getitem__)}=. Leave that out, or name another shape."
         )
+
+
+def _check_none_held_out(shape: Shape, **given: bool) -> None:
+    if any(given.values()):
+        raise ValueError(
+            "A sum that has a By or a surface holds no rows out, so it takes no "
+            f"{max(given, key=given.__getitem__)}=. Leave that out."
+        )
+    for term in terms_of(shape, 1):
+        if not isinstance(term, Paired | Penalised) and not fits_as(
+            term, Monotone, Convex, KMonotone
+        ):
+            raise ValueError(
+                f"{term!r} cannot be fitted beside a By or a surface. A shape of your own can, if "
+                "it is a js.extend.Penalised."
+            )
 
 
 def check_selector(select: Any) -> None:

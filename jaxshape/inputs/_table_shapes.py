@@ -16,12 +16,17 @@ from jaxshape._io.reading import Use, Wanted
 from jaxshape._io.warning import warn
 from jaxshape.inputs._columns import Columns
 from jaxshape.inputs._data import Data, check_is_shape, check_shape, read_data
+from jaxshape.inputs._layout import is_column, laid_out
 from jaxshape.inputs._stray import check_terms
 from jaxshape.losses._loss import Loss
+from jaxshape.shapes._bivariate import Bivariate
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._free import as_term
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._with_missing import WithMissing
-from jaxshape.shapes.additive._additive import Additive, each_component, terms_of
+from jaxshape.shapes.additive._additive import Additive, shapes_by_column
+from jaxshape.shapes.additive._components import each_component, named_terms
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import VectorL
@@ -47,84 +52,65 @@ def read_problem(
     """
     if shape is not None:
         check_is_shape(shape)
+    shape = Additive(shape) if isinstance(shape, By) else shape
     data = read_data(x, y, weights, missing, wanted=_wanted(shape), loss=loss, clusters=clusters)
-    components = getattr(shape, "components", None)
-    named = isinstance(components, Mapping)
+    components = shape.components if isinstance(shape, Additive) else None
     if not isinstance(components, Sequence):
-        meant = components if isinstance(components, Mapping) else ()
+        meant = (key for named in named_terms(components) for key in _keys(*named))
         check_terms(data.x, data.y, data.columns, set(map(str, meant)))
+    factors = {"factor": Categorical(), "boolean": Categorical(2)}
     # At a given L a boolean column is the numbers 0 and 1, to which a bound on the slope applies.
-    shape = _for_columns(shape, data.columns, booleans=default or named)
+    if not (default or isinstance(components, Mapping)):
+        del factors["boolean"]
+    data, shape = laid_out(data, _or_default(shape, data.columns, factors), factors)
     check_shape(shape, data)
-    factors = [isinstance(term, Categorical) for term in terms_of(shape, data.x.shape[1])]
+    each = shapes_by_column(shape, data.x.shape[1])
+    coded = [isinstance(term, Categorical) or as_term(term) is not term for term in each]
     kinds = tuple(
-        "number" if kind == "boolean" and not factors[j % len(factors)] else kind
+        "number" if kind == "boolean" and not coded[j % len(coded)] else kind
         for j, kind in enumerate(data.columns.kinds)
     )
     data = data._replace(columns=data.columns._replace(kinds=kinds))
-    if any(factors):
-        data = _with_checked_factors(data, terms_of(shape, data.x.shape[1]))
+    if any(isinstance(term, Categorical) for term in each):
+        data = _with_checked_factors(data, each)
     return data, _with_missing(shape, data.x.shape[1]) if missing == "level" else shape
 
 
-def _stated(shape: Shape | None, column: int, name: str | None) -> Shape | None:
-    """The shape that was named for one column, and not merely for all those of a sum."""
-    if not isinstance(shape, Additive):
-        return shape
-    components = shape.components
-    if isinstance(components, Sequence):
-        return components[column] if column < len(components) else None
-    if isinstance(components, Mapping):
-        own = (s for key, s in components.items() if str(key) == name)
-        return next(own, None) if name is not None else components.get(column)
-    return components if isinstance(components, Categorical) else None
+def _keys(key: Any, shape: Shape) -> tuple[Any, ...]:
+    """The columns that a term of a dict has as its x."""
+    return key if isinstance(shape, Bivariate) and isinstance(key, tuple) else (key,)
 
 
 def _wanted(shape: Shape | None) -> Wanted:
-    shared = isinstance(getattr(shape, "components", None), Shape)
+    """Only a shape that was named for one column, and not for all of a sum, rules out a factor."""
+    is_sum = isinstance(shape, Additive) or as_term(shape) is not shape
+    components = shape.components if isinstance(shape, Additive) else shape
+    by_position, terms = isinstance(components, Sequence), named_terms(components)
 
     def wanted(column: int, name: str | None) -> Use:
-        stated = _stated(shape, column, name)
-        if isinstance(stated, Categorical):
-            return "labels" if stated.levels is None else "codes"
-        return "numbers" if stated is not None else "curve" if shared else None
+        name = None if by_position else name
+        for key, own in terms:
+            is_own = key is None or any(is_column(k, column, name) for k in _keys(key, own))
+            is_factor = is_own and isinstance(own, Categorical)
+            if is_factor or (isinstance(own, By) and is_column(own.factor, column, name)):
+                return "labels" if own.levels is None else "codes"  # type: ignore[attr-defined]
+        for key, own in terms:
+            if key is None:
+                return "curve" if is_sum else "numbers"
+            if any(is_column(k, column, name) for k in _keys(key, own)):
+                return "numbers"
+        return None
 
     return wanted
 
 
-def _for_columns(shape: Shape | None, columns: Columns, *, booleans: bool) -> Shape:
-    names, factors = columns.names, {"factor": Categorical(), "boolean": Categorical(2)}
-    if not booleans:
-        del factors["boolean"]
-    if shape is None and len(names) == 1:
+def _or_default(shape: Shape | None, columns: Columns, factors: Mapping[str, Shape]) -> Shape:
+    """`Auto` takes a table that has a factor as a sum, with an `Auto` term for each curve."""
+    if shape is not None and (as_term(shape) is shape or "factor" not in columns.kinds):
+        return shape
+    if len(columns.names) == 1:
         return factors.get(columns.kinds[0], Monotone())
-    shape = shape or Additive()
-    if not isinstance(shape, Additive) or isinstance(shape.components, Sequence):
-        return shape
-    usual = shape.components
-    if isinstance(usual, Mapping):
-        _check_names(usual, names)
-        usual = None
-    elif not set(columns.kinds) & set(factors):
-        return shape
-    each = (
-        _stated(shape, j, name) or factors.get(kind) or usual or Monotone()
-        for j, (name, kind) in enumerate(zip(names, columns.kinds, strict=True))
-    )
-    return dataclasses.replace(shape, components=tuple(each))
-
-
-def _check_names(components: Mapping[Any, Shape], names: tuple[str | None, ...]) -> None:
-    for key in components:
-        if None in names and key not in range(len(names)):
-            raise ValueError(
-                f"components names {key!r}, but x has no column names. Fit to a frame, or give "
-                f"positions from 0 to {len(names) - 1}."
-            )
-        if None not in names and str(key) not in names:
-            raise ValueError(
-                f"components names {key!r}, which is not among the columns {list(names)}."
-            )
+    return Additive(shape)
 
 
 def _with_checked_factors(data: Data, terms: Sequence[Shape]) -> Data:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import zoneinfo
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,13 @@ from jaxshape._io.categories import Level, Levels
 from jaxshape._io.extras import require
 from jaxshape._io.reading import Kind
 from jaxshape.inputs._columns import Columns
+from jaxshape.inputs._phases import time_zone
+
+_CALENDAR_TICKS = {
+    "year": (np.array([0, 90, 181, 273, 365]) / 365, ["Jan", "Apr", "Jul", "Oct", "Jan"]),
+    "week": (np.arange(7) / 7, ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]),
+    "day": (np.arange(5) / 4, ["00:00", "06:00", "12:00", "18:00", "24:00"]),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,24 +29,30 @@ class Axis:
     kind: Kind = "number"
     zone: str | None = None
     levels: Levels | None = None
+    cycle: float | str | None = None  # the period, if the values are phases
 
     @classmethod
     def of(cls, axis: Any, columns: Columns, column: int, data: np.ndarray) -> Self:
         zone = None if columns.zones is None else columns.zones[column]
-        return cls(
-            axis,
-            columns.title(column),
-            data,
-            columns.kinds[column],
-            zone,
-            columns.levels_of(column),
-        )
+        if period := columns.period_of(column):
+            return cls(
+                axis,
+                f"{columns.name(column)}, within its {_period_text(period)}",
+                data,
+                cycle=period,
+            )
+        kind, levels = columns.kinds[column], columns.levels_of(column)
+        return cls(axis, columns.name(column), data, kind, zone, levels)
+
+    def extent(self, values: np.ndarray) -> np.ndarray:
+        """What a curve through these values should span: for a season, all of it."""
+        return values if self.cycle is None else np.r_[0, values, 1]
 
     def shown(self, values: Any) -> np.ndarray:
         """Values as Matplotlib should see them: seconds turn back into dates."""
         values = np.asarray(values, np.float64)
         if self.kind != "date":
-            return values
+            return values * self.cycle if isinstance(self.cycle, float) else values
         if self._period is None:
             return _dates(values)
         # pandas draws a row at the start of its period, wherever in it the date falls.
@@ -54,6 +66,8 @@ class Axis:
         if self.levels is not None:
             texts = list(map(level_text, self.levels))
             self.axis.set_ticks(range(len(texts)), texts, parse_math=False)
+        elif isinstance(self.cycle, str):
+            self.axis.set_ticks(*_CALENDAR_TICKS[self.cycle])
         elif self.kind == "date" and self._period is None:
             dates = require("matplotlib.dates", "plot")
             locator = dates.AutoDateLocator(self._time_zone, minticks=3, maxticks=7)
@@ -62,11 +76,7 @@ class Axis:
 
     @property
     def _time_zone(self) -> datetime.tzinfo | None:
-        if self.zone is None:
-            return None
-        if self.zone.lstrip("-").isdigit():
-            return datetime.timezone(datetime.timedelta(seconds=int(self.zone)))
-        return zoneinfo.ZoneInfo(self.zone)
+        return time_zone(self.zone)
 
     @property
     def _period(self) -> Any:
@@ -90,6 +100,10 @@ class Axis:
 
 def level_text(level: Level) -> str:
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+
+
+def _period_text(period: float | str) -> str:
+    return period if isinstance(period, str) else f"period of {period:g}"
 
 
 def _is_news(note: object) -> bool:

@@ -45,11 +45,13 @@ def grid(values: np.ndarray) -> np.ndarray:
     return np.sort(np.r_[even, np.quantile(values, levels, method="nearest")])
 
 
-def scatter(ax: "Axes", x: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> None:
+def scatter(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, colour: str = GREY
+) -> None:
     """Data behind a curve, fainter the more there is."""
     root = np.sqrt(max(len(x), 1))
     size, alpha = areas(np.clip(300 / root, 2, 16), weights), np.clip(20 / root, 0.08, 0.6)
-    ax.scatter(x, y, s=size, c=GREY, alpha=alpha, linewidths=0, rasterized=len(x) > 5000)
+    ax.scatter(x, y, s=size, c=colour, alpha=alpha, linewidths=0, rasterized=len(x) > 5000)
 
 
 def areas(usual: float, weights: np.ndarray | None) -> Any:

@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     y: np.ndarray | None  # on the scale of a prediction, so with an exposure it is a rate
     weights: np.ndarray | None  # times any exposure
     title: str  # of y
+    exposure: np.ndarray | None = None
 
     @classmethod
     def of(cls, fit: Fit, x: Any, y: Any, weights: Any = None, exposure: Any = None) -> Self:
@@ -56,7 +57,9 @@ class Rows(NamedTuple):
         keep &= (values is None or np.isfinite(values)) & (weights is None or weights > 0)
         if not keep.any():
             raise ValueError("x has no finite row to draw.")
-        return cls(points, values, weights, _title(fit, is_rate=is_rate)).where(np.asarray(keep))
+        return cls(points, values, weights, _title(fit, is_rate=is_rate), exposure).where(
+            np.asarray(keep)
+        )
 
     @classmethod
     def observed(cls, result: Inference) -> Self:
@@ -66,12 +69,15 @@ class Rows(NamedTuple):
         origin, exponent = (np.asarray(a)[0] for a in result._draws._y_unit)
         used, fit = weights > 0, result.fit
         own = weights if np.ptp(weights[used]) else None
-        title = _title(fit, is_rate=_had(fit, "exposure") is not None)
-        return cls(np.transpose(each), origin + np.ldexp(y, exponent), own, title).where(used)
+        exposure = _had(fit, "exposure")
+        title = _title(fit, is_rate=exposure is not None)
+        exposure = None if exposure is None else np.resize(exposure, len(y))
+        return cls(np.transpose(each), origin + np.ldexp(y, exponent), own, title, exposure).where(
+            used
+        )
 
     def where(self, keep: np.ndarray) -> Self:
-        x, y, weights = (None if a is None else a[keep] for a in (self.x, self.y, self.weights))
-        return self._replace(x=x, y=y, weights=weights)  # type: ignore[arg-type]
+        return type(self)(*(a[keep] if isinstance(a, np.ndarray) else a for a in self))  # type: ignore[arg-type]
 
 
 def fit_and_rows(

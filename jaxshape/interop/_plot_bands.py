@@ -23,6 +23,11 @@ def of_curve(result: Inference, x: np.ndarray) -> list[Ends]:
     return [_on_host(ends(x, LEVEL)) for ends in (placed.band, placed.interval)]
 
 
+def pointwise(result: Inference, points: np.ndarray) -> Ends:
+    """At rows of the fit's matrix."""
+    return _on_host(dataclasses.replace(result, fit=by_place(result.fit)).interval(points, LEVEL))
+
+
 def of_term(result: Inference, points: np.ndarray, j: int) -> list[Ends]:
     """The same for one term of a sum, at rows that differ in that term's column alone."""
     if not hasattr(result._draws._curves, "components"):

@@ -13,9 +13,14 @@ from jaxshape.interop import _plot_bands as bands
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._drawn_rows import Rows, fit_and_rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
+from jaxshape.interop._plot_pairs import draw_groups, draw_surface
 from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
 from jaxshape.results._words import predictor_title
+from jaxshape.shapes._bivariate import Bivariate
+from jaxshape.shapes._by import By
+from jaxshape.shapes._paired import partners
+from jaxshape.shapes.additive._additive import terms_of
 
 _PER_ROW = 4
 _EVEN_POINTS = 200
@@ -36,7 +41,8 @@ def components(
     """A panel for each term of an additive or index fit; with `y`, over its partial residuals.
 
     A curve has a rug, which marks each row's x. A factor has a bar at each level's effect. The
-    effect of a missing value is a dashed line. A result of `js.infer` needs no x or y, and each
+    effect of a missing value is a dashed line. A `By` has a curve for each group, and a surface has
+    contours. A result of `js.infer` needs no x or y, and each
     term has its 95% intervals in a dark shade and its band in a light one.
 
     `ax` is a sequence of axes, one for each term. The result is a flat array of them. `weights`
@@ -53,7 +59,9 @@ def components(
     count = terms.shape[1]
     indexed = hasattr(fit, "index")
     across = points @ np.asarray(fit.index, np.float64).T if indexed else points
-    panels = _new_panels(count) if ax is None else np.ravel(ax)
+    shapes = terms_of(fit.shape, count)
+    surfaces = [j for j, shape in enumerate(shapes) if isinstance(shape, Bivariate)]
+    panels = _new_panels(count, surfaces) if ax is None else np.ravel(ax)
     if len(panels) != count:
         raise ValueError(f"ax has {len(panels)} axes, but the fit has {count} components.")
     partial = None if values is None else terms + _residuals(placed, terms, values)[:, None]
@@ -61,6 +69,11 @@ def components(
         known = ~np.isnan(across[:, j])
         own, effects = across[known, j], terms[known, j]
         shown = rows._replace(y=None if partial is None else partial[:, j]).where(known)
+        title = f"effect on {predictor_title(fit)}"
+        canvas.label(panel.yaxis, title * _starts_a_run(j, surfaces))
+        if j in partners(shapes):
+            _draw_pair(panel, result, fit, j, shown._replace(title=title))
+            continue
         axis = (
             Axis(panel.xaxis, f"index {j}", own)
             if indexed
@@ -68,7 +81,7 @@ def components(
         )
         both = None
         if result is not None and len(own):
-            along = np.unique(own) if is_factor(fit, j) else canvas.grid(own)
+            along = np.unique(own) if is_factor(fit, j) else canvas.grid(axis.extent(own))
             both = bands.of_term(result, _varying(points[0], j, along), j)
         if is_factor(fit, j):
             draw_factor(panel, axis, effects, shown, both=both)
@@ -78,8 +91,19 @@ def components(
             _draw_curve(panel, axis, placed, shown, j, effects)
         if not known.all():
             draw_missing(panel, terms[~known, j][0])
-        canvas.label(panel.yaxis, f"effect on {predictor_title(fit)}" * (j % _PER_ROW == 0))
     return panels
+
+
+def _draw_pair(panel: Any, result: Inference | None, fit: Fit, j: int, rows: Rows) -> None:
+    def read(points: np.ndarray) -> np.ndarray:
+        return np.asarray(by_place(fit).components(points))[:, j]
+
+    terms = terms_of(fit.shape, 1)
+    if isinstance(terms[j], By):
+        ends = None if result is None else lambda points: bands.of_term(result, points, j)[1]
+        draw_groups(panel, fit, j, rows, read, ends)
+    else:
+        draw_surface(panel, fit, (j, partners(terms)[j]), rows._replace(y=None), read)
 
 
 def _varying(row: np.ndarray, column: int, values: np.ndarray) -> np.ndarray:
@@ -106,7 +130,8 @@ def _draw_curve(panel: Any, axis: Axis, fit: Fit, rows: Rows, j: int, effects: n
         canvas.scatter(panel, axis.shown(x), rows.y, rows.weights)
     if len(x) and not hasattr(fit, "index"):
         # Among few distinct values, a smooth curve is more than the lines between them.
-        even = _varying(rows.x[0], j, np.linspace(x.min(), x.max(), _EVEN_POINTS))
+        extent = axis.extent(x)
+        even = _varying(rows.x[0], j, np.linspace(extent.min(), extent.max(), _EVEN_POINTS))
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             x, effects = (
                 np.r_[x, even[:, j]],
@@ -121,12 +146,22 @@ def _draw_curve(panel: Any, axis: Axis, fit: Fit, rows: Rows, j: int, effects: n
     axis.finish()
 
 
-def _new_panels(count: int) -> np.ndarray:
+def _starts_a_run(j: int, surfaces: list[int]) -> bool:
+    """Whether a panel has no other of the same scale just before it."""
+    return j % _PER_ROW == 0 or j - 1 in surfaces
+
+
+def _new_panels(count: int, surfaces: list[int]) -> np.ndarray:
+    """All but the surfaces share their vertical scale."""
     rows, columns = math.ceil(count / _PER_ROW), min(count, _PER_ROW)
-    size = 0.6 + 2.8 * columns, 2.9 * rows
+    size = 0.6 + 2.8 * columns + 0.9 * min(len(surfaces), columns), 2.9 * rows
     _, grid = canvas.pyplot().subplots(
-        rows, columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
+        rows, columns, figsize=size, squeeze=False, layout="constrained"
     )
-    for spare in grid.ravel()[count:]:
+    panels, others = grid.ravel(), [j for j in range(count) if j not in surfaces]
+    for j in others[1:]:
+        panels[j].sharey(panels[others[0]])
+        panels[j].tick_params(labelleft=_starts_a_run(j, surfaces))
+    for spare in panels[count:]:
         spare.remove()
-    return grid.ravel()[:count]
+    return panels[:count]

@@ -1,5 +1,6 @@
 """Pictures of a regression fit."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +13,17 @@ from jaxshape.interop import _plot_bands as bands
 from jaxshape.interop._axis import Axis
 from jaxshape.interop._drawn_rows import Rows, fit_and_rows
 from jaxshape.interop._plot_factors import draw_factor, draw_missing
+from jaxshape.interop._plot_pairs import draw_groups, draw_surface
 from jaxshape.results._density import Density
 from jaxshape.results._effects import by_place, is_factor
 from jaxshape.results._fit import Fit
 from jaxshape.results._words import bounded, bounds, entry_titles
+from jaxshape.shapes._by import By
+from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes.additive._additive import shapes_by_column, terms_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SURFACE_POINTS = 80
 
 
 def fit(
@@ -35,7 +38,8 @@ def fit(
 ) -> "Axes":
     """The fitted curve over the range of `x`, on top of the data if `y` is given.
 
-    A fit of two columns is drawn by `surface`.
+    A fit of one `By` has a curve for each group. Any other fit of two columns is drawn by
+    `surface`. A season alone is drawn over one period.
 
     Args:
         fit: One fit. Or one result of `js.infer`, which is drawn with its 95% intervals and band.
@@ -45,28 +49,42 @@ def fit(
         interval: `(at, lower, upper)`, such as from `js.confidence_interval`, to draw as a band.
         weights: Each row's weight or trials, or the name of their column. A point's area shows
             it, and a row of weight zero is left out. The default is the column that the fit named.
-            Under `Logistic` or `Poisson`, the rows that were fitted keep their own in any case.
-        exposure: Likewise, for a fit under `Poisson`. Each point is then a rate.
+            Under a loss with a link, the rows that were fitted keep their own in any case.
+        exposure: Likewise, for a loss that takes one. Each point is then a rate.
 
     >>> x = np.linspace(0, 1, 50)
     >>> js.plot.fit(js.fit(x, np.sin(6 * x)), x, np.sin(6 * x)).get_xlabel()
     'x'
     """
-    if isinstance(fit, Fit) and len(fit._columns.names) == 2 and interval is None:
-        return surface(fit, x, y, ax, weights=weights, exposure=exposure)
     result, fit, rows = fit_and_rows(fit, x, y, weights, exposure)
-    if len(fit._columns.names) > 1:
+    columns, terms = fit._columns, terms_of(fit.shape, 1)
+    if len(terms) == 1 and isinstance(terms[0], By) and interval is None:
+        ax = canvas.axes(ax)
+        ends = None if result is None else functools.partial(bands.pointwise, result)
+        draw_groups(ax, fit, 0, rows, lambda own: np.asarray(by_place(fit)(own)), ends)
+        canvas.label(ax.yaxis, rows.title)
+        return ax
+    if (width := len(columns.of_x().names)) == 2 and interval is None and result is None:
+        return _surface(fit, rows, ax)
+    plain = [j for j in range(len(columns.names)) if not columns.period_of(j)]
+    if width > 1 or not (plain or len(terms) == 1):
         raise ValueError(
-            f"fit has {len(fit._columns.names)} columns, and a curve or an interval needs one. "
-            "Use js.plot.surface for two, or js.plot.components."
+            f"fit has {len(columns.names)} columns, and a curve or an interval needs one. "
+            "Use js.plot.surface for two columns, or js.plot.components."
         )
+    # A trend with its seasons is drawn along x itself, and a season alone over one period.
+    column = plain[0] if plain else 0
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        return columns.arranged(values[:, None]) if plain else values  # type: ignore[return-value]
+
     band = None if interval is None else _read_band(fit, interval)
     ax = canvas.axes(ax)
     known = ~np.isnan(rows.x[:, 0])
     if not known.all():
         draw_missing(ax, float(by_place(fit)(np.nan)))
         rows = rows.where(known)
-    across = Axis.of(ax.xaxis, fit._columns, 0, rows.x[:, 0])
+    across = Axis.of(ax.xaxis, columns, column, rows.x[:, column])
     canvas.label(ax.yaxis, rows.title)
     if is_factor(fit, 0):
         if band is not None:
@@ -87,10 +105,10 @@ def fit(
         at, lower, upper = band
         inside, edge = (canvas.ORANGE, 0.4), canvas.ORANGE
         ax.fill_between(across.shown(at), lower, upper, facecolor=inside, edgecolor=edge, lw=0.8)
-    grid = canvas.grid(across.data)
+    grid = canvas.grid(across.extent(across.data))
     if result is not None:
-        bands.shade(ax, across.shown(grid), bands.of_curve(result, grid), is_labelled=True)
-    ax.plot(across.shown(grid), np.asarray(by_place(fit)(grid)), color=canvas.BLUE, lw=1.5)
+        bands.shade(ax, across.shown(grid), bands.of_curve(result, placed(grid)), is_labelled=True)
+    ax.plot(across.shown(grid), np.asarray(by_place(fit)(placed(grid))), color=canvas.BLUE, lw=1.5)
     across.finish()
     return ax
 
@@ -98,7 +116,8 @@ def fit(
 def _read_band(fit: Fit, interval: Any) -> list[np.ndarray]:
     if not isinstance(interval, tuple | list) or len(interval) != 3:
         raise ValueError("interval must be (at, lower, upper).")
-    at = np.asarray(read_points(interval[0], fit._columns, univariate=True)[0])
+    columns = fit._columns if len(fit._columns.names) == 1 else fit._columns.of_x()
+    at = np.asarray(read_points(interval[0], columns, univariate=True)[0])
     ends = [np.ravel(read_numbers("interval", end)) for end in interval[1:]]
     if any(len(end) != len(at) for end in ends):
         raise ValueError("interval must be (at, lower, upper), all of one length.")
@@ -123,27 +142,23 @@ def surface(
     'x[1]'
     """
     canvas.check_single(fit, Fit, "fit")
-    if len(fit._columns.names) != 2:
-        raise ValueError(f"A surface needs a fit of two columns, not {len(fit._columns.names)}.")
-    if is_factor(fit, 0) or is_factor(fit, 1):
+    return _surface(fit, Rows.of(fit, x, y, weights, exposure), ax)
+
+
+def _surface(fit: Fit, rows: Rows, ax: "Axes | None") -> "Axes":
+    columns = fit._columns
+    if len(columns.of_x().names) != 2:
+        raise ValueError(f"A surface needs a fit of two columns, not {len(columns.of_x().names)}.")
+    if any(isinstance(term, Categorical) for term in shapes_by_column(fit.shape, 2)):
         raise ValueError("A factor's levels do not make a surface. Use js.plot.components.")
-    rows = Rows.of(fit, x, y, weights, exposure)
-    rows = rows.where(~np.isnan(rows.x).any(axis=1))
-    points, values = rows.x, rows.y
-    sides = [np.linspace(column.min(), column.max(), _SURFACE_POINTS) for column in points.T]
-    heights = np.asarray(by_place(fit)(np.stack(np.meshgrid(*sides), axis=-1)))
-    ax = canvas.axes(ax)
-    axes = [Axis.of(a, fit._columns, j, points[:, j]) for j, a in enumerate((ax.xaxis, ax.yaxis))]
-    filled = ax.contourf(*map(Axis.shown, axes, sides), heights, levels=14, cmap="viridis")
-    across, up = map(Axis.shown, axes, points.T)
-    style: dict[str, Any] = {"c": "white"}
-    if values is not None:
-        style = {"c": values, "cmap": "viridis", "norm": filled.norm}
-    size = canvas.areas(np.clip(400 / np.sqrt(len(points)), 2, 20), rows.weights)
-    ax.scatter(across, up, s=size, edgecolors="black", linewidths=0.2, **style)
-    ax.figure.colorbar(filled, ax=ax).set_label(rows.title, parse_math=False)
-    for axis in axes:
-        axis.finish()
+    if any(columns.periods or ()):
+        raise ValueError("A season is not drawn in a surface. Use js.plot.components.")
+    pair, ax = [(columns.origins or (0, 1)).index(j) for j in (0, 1)], canvas.axes(ax)
+
+    def read(points: np.ndarray) -> np.ndarray:
+        return np.asarray(by_place(fit)(columns.arranged(points[:, pair])))
+
+    draw_surface(ax, fit, (pair[0], pair[1]), rows.where(~np.isnan(rows.x).any(axis=1)), read)
     return ax
 
 

@@ -45,7 +45,7 @@ def quantiles(
     canvas.label(ax.yaxis, rows.title)
     if rows.y is not None:
         canvas.scatter(ax, across.shown(across.data), rows.y, rows.weights)
-    grid, order = canvas.grid(across.data), np.argsort(-np.asarray(fit.loss.level))
+    grid, order = canvas.grid(across.extent(across.data)), np.argsort(-np.asarray(fit.loss.level))
     levels, curves = (
         np.asarray(fit.loss.level)[order],
         np.asarray(by_place(fit)(grid))[order],
@@ -79,7 +79,7 @@ def reliability(
     if not isinstance(fit.loss, Logistic):
         raise ValueError("A reliability diagram needs probabilities. Fit with loss=js.Logistic().")
     check_count("bins", bins, 1)
-    points, values, trials, _ = Rows.of(fit, x, y, weights)
+    points, values, trials, *_ = Rows.of(fit, x, y, weights)
     if values is None:
         raise TypeError("A reliability diagram needs the outcomes, y.")
     check_domain(fit.loss, values, None)

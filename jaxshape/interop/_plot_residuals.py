@@ -9,6 +9,7 @@ from jaxshape.inference._result import Inference
 from jaxshape.interop import _canvas as canvas
 from jaxshape.interop._drawn_rows import Rows, fit_and_rows
 from jaxshape.losses._loss import Likelihood
+from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.results._effects import by_place
 from jaxshape.results._fit import Fit
 
@@ -48,11 +49,13 @@ def residuals(
     canvas.label(panels[0].xaxis, f"fitted {rows.title}")
     _against_normal(panels[1], residual)
 
-    kinds = fit._columns.kinds
-    column = kinds.index("date") if "date" in kinds else (0 if len(kinds) == 1 else None)
+    columns = fit._columns
+    plain = [j for j in range(len(columns.names)) if not columns.period_of(j)]
+    dated = [j for j in plain if columns.kinds[j] == "date"]
+    column = next(iter(dated or plain * (len(columns.of_x().names) == 1)), None)
     order = slice(None) if column is None else np.argsort(rows.x[:, column], kind="stable")
     _autocorrelation(panels[2], residual[order])
-    title = "the rows" if column is None else fit._columns.title(column)
+    title = "the rows" if column is None else columns.name(column)
     canvas.label(panels[2].xaxis, f"lag, in the order of {title}")
     return panels
 
@@ -62,8 +65,10 @@ def _pearson(fit: Fit, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     fitted = np.asarray(by_place(fit)(rows.x), np.float64).ravel()
     precision = np.ones(len(fitted)) if rows.weights is None else rows.weights
     if isinstance(fit.loss, Likelihood):
-        predictor = by_place(fit).linear_predictor(rows.x).ravel()
-        precision = precision / np.asarray(fit.loss._information(predictor))
+        predictor, loss = by_place(fit).linear_predictor(rows.x).ravel(), fit.loss
+        if isinstance(loss, NegativeBinomial) and rows.exposure is not None:
+            loss = loss._holding(theta=loss.theta / rows.exposure)
+        precision = precision / np.asarray(loss._information(predictor))
     residual = (np.asarray(rows.y) - fitted) * np.sqrt(precision)
     return fitted, residual / (np.sqrt(np.mean(residual**2)) or 1)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxshape._base.units import Unit
 from jaxshape._compile.tracing import is_traced
+from jaxshape._solvers.beams import Warp
 from jaxshape._solvers.constrained.penalised_spline import Prior, Quadratics
 from jaxshape._solvers.qp.supporting_planes import Planes
 from jaxshape._solvers.spline.pieces import Pieces
@@ -32,17 +33,22 @@ from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
 from jaxshape.results._density import Density
 from jaxshape.results._fit import Fit
 from jaxshape.results._record import Goodness, Selection
+from jaxshape.shapes._bivariate import Bivariate, SurfaceCurve
+from jaxshape.shapes._by import By, GroupCurves
 from jaxshape.shapes._categorical import Categorical, FactorCurve
 from jaxshape.shapes._coordinate_monotone import CoordinateMonotone, Surface
 from jaxshape.shapes._drawn import Drawn
+from jaxshape.shapes._free import Free
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._linear import Linear, LineCurve
 from jaxshape.shapes._log_lipschitz import Exponentials, LogLipschitz
 from jaxshape.shapes._monotone import Monotone, MonotoneCurve
 from jaxshape.shapes._multi_convex import MultiConvex, PlanesCurve
+from jaxshape.shapes._periodic import CycleCurve, Periodic
 from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing
-from jaxshape.shapes.additive._additive import Additive, ByName, SumCurve
+from jaxshape.shapes.additive._additive import Additive, SumCurve
 from jaxshape.shapes.additive._as_given import Rescaled
+from jaxshape.shapes.additive._components import ByName
 from jaxshape.shapes.additive._multi_index import IndexCurve, IndexMap, MultiIndex
 from jaxshape.shapes.constrained._curve import ConstrainedCurve, Tuning
 from jaxshape.shapes.constrained._shape import Constrained
@@ -54,6 +60,8 @@ RECORDS: dict[str, type] = {
     "Amounts": Amounts,
     "Auto": Auto,
     "AutoCurve": AutoCurve,
+    "Bivariate": Bivariate,
+    "By": By,
     "ByName": ByName,
     "Categorical": Categorical,
     "Columns": Columns,
@@ -62,6 +70,7 @@ RECORDS: dict[str, type] = {
     "Convex": Convex,
     "CoordinateMonotone": CoordinateMonotone,
     "CurveWithMissing": CurveWithMissing,
+    "CycleCurve": CycleCurve,
     "Density": Density,
     "Drawn": Drawn,
     "Effects": Effects,
@@ -69,8 +78,10 @@ RECORDS: dict[str, type] = {
     "FactorCurve": FactorCurve,
     "Findings": Findings,
     "Fit": Fit,
+    "Free": Free,
     "Gamma": Gamma,
     "Goodness": Goodness,
+    "GroupCurves": GroupCurves,
     "Huber": Huber,
     "IndexCurve": IndexCurve,
     "IndexMap": IndexMap,
@@ -87,6 +98,7 @@ RECORDS: dict[str, type] = {
     "MultiIndex": MultiIndex,
     "NegativeBinomial": NegativeBinomial,
     "Observed": Observed,
+    "Periodic": Periodic,
     "Pieces": Pieces,
     "Planes": Planes,
     "PlanesCurve": PlanesCurve,
@@ -101,9 +113,11 @@ RECORDS: dict[str, type] = {
     "Study": Study,
     "SumCurve": SumCurve,
     "Surface": Surface,
+    "SurfaceCurve": SurfaceCurve,
     "Tuning": Tuning,
     "Tweedie": Tweedie,
     "Unit": Unit,
+    "Warp": Warp,
     "WithMissing": WithMissing,
 }
 _NAMES = {cls: name for name, cls in RECORDS.items()}

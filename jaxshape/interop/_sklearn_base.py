@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import numbers
-from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +20,9 @@ from jaxshape.inputs._response import read_response
 from jaxshape.losses._loss import Loss
 from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes.additive._components import named_terms
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._shape import Shape
 
@@ -162,11 +163,7 @@ class ShapeEstimator(BaseEstimator):
         """A table that is all numerals is numbers, as in scikit-learn, unless it has a factor."""
         if reset:
             components = getattr(self.shape, "components", self.shape)
-            named = components.values() if isinstance(components, Mapping) else components
-            factors = any(
-                isinstance(s, Categorical)
-                for s in (named if isinstance(named, Iterable) else [named])
-            )
+            factors = any(isinstance(own, Categorical | By) for _, own in named_terms(components))
         else:
             factors = "factor" in self.fit_._columns.kinds
         converted, columns = X if factors else numerals_converted(X), columns_of(X)

@@ -11,7 +11,7 @@ score leaves that part out.
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +42,15 @@ class Objective(Loss):
     spread: Float[Array, ""]
     dispersions: Float[Array, " 2"]  # as in `Likelihood`; zero and infinity for any other loss
 
-    _arrays = ("loss", "mild", "limits", "bracket", "centre", "spread", "dispersions")
+    _arrays: ClassVar[tuple[str, ...]] = (
+        "loss",
+        "mild",
+        "limits",
+        "bracket",
+        "centre",
+        "spread",
+        "dispersions",
+    )
 
     @classmethod
     def of(cls, loss: Loss, y: Float[Array, " n"], weights: Array, mass: Any = 0) -> Self:

@@ -40,8 +40,8 @@ class Tweedie(LogLinked):
         object.__setattr__(self, "power", read_number("power", self.power))
         if not is_traced(self.power) and not self._is_valid():
             raise ValueError(
-                f"power must lie strictly between 1 and 2, such as 1.5, not {self.power}. For 1 use "
-                "js.Poisson(), and for 2 js.Gamma()."
+                f"power must lie strictly between 1 and 2, such as 1.5, not {self.power}. For 1 "
+                "use js.Poisson(), and for 2 js.Gamma()."
             )
 
     def _is_valid(self) -> Any:

@@ -2,10 +2,12 @@
 
 | the call | procedure |
 | --- | --- |
+| has a `By` or a surface among its terms | `Penalised` |
 | gives all of L, or has none to choose | `Known` |
 | has a shape that tunes itself, as `Auto` does | `SelfTuned` |
 | states a split, a selector or `refit=False` | `HeldOut` |
 | has only penalised terms, or under another loss built-in cones too | `Penalised` |
+| has built-in terms, of which one is `Auto` or `Periodic` | `Penalised` |
 | has a built-in curve, or a sum of those | `Averaged` |
 | is any other | `HeldOut`, on one half |
 
@@ -31,9 +33,11 @@ from jaxshape.procedures.averaged._averaged import Averaged
 from jaxshape.procedures.other_losses._local_scoring import LocalScoring
 from jaxshape.procedures.penalised._penalised import Penalised
 from jaxshape.results._fit import Fit
+from jaxshape.shapes._free import Free
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._monotone import Monotone
-from jaxshape.shapes.additive._additive import Additive, terms_of
+from jaxshape.shapes._periodic import Periodic
+from jaxshape.shapes.additive._additive import Additive, has_pairs, terms_of
 from jaxshape.shapes.protocols._penalised import Penalised as PenalisedShape
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Shape, fits_as
@@ -41,6 +45,8 @@ from jaxshape.shapes.protocols._vector_L import entries_of
 
 
 def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
+    if has_pairs(shape):
+        return Penalised(request.known if request.Ls is None else request.Ls[0])
     if request.Ls is None and request.is_default and _is_penalised(sample, shape, request):
         return Penalised(request.known)
     exact = sample.loss is not None and _is_cone(sample, shape)
@@ -72,17 +78,21 @@ def _least_squares(sample: Sample, shape: Shape, request: Request, *, exact: boo
 
 def fit_each(sample: Sample, shape: Shape, Ls: Numbers) -> Fit:
     """A batch of the fits that `choose` would give for each of these known L."""
+    if has_pairs(shape):
+        return lax.map(lambda L: Penalised(L)(sample, shape), Ls)
     if sample.loss is None or _is_cone(sample, shape):
         return fit_at_each(sample, shape, Ls)
     return lax.map(lambda L: LocalScoring(Known(L[None]))(sample, shape), Ls)
 
 
 def _is_penalised(sample: Sample, shape: Shape, request: Request) -> bool:
+    terms = terms_of(shape, sample.width)
     stand_ins = sample.loss is not None and request.known is None
+    stand_ins |= any(isinstance(term, Free | Periodic) for term in terms)
     return (shape.univariate or fits_as(shape, Additive)) and all(
         isinstance(term, PenalisedShape)
         or (stand_ins and fits_as(term, Monotone, Convex, KMonotone))
-        for term in terms_of(shape, sample.width)
+        for term in terms
     )
 
 

@@ -21,8 +21,10 @@ from jaxshape.procedures._standard_loss import accepts, objective_of, sets_the_u
 from jaxshape.results._record import loss_of
 from jaxshape.selection._row_order import at_random, by_rank
 from jaxshape.selection._splits import Holdout
+from jaxshape.shapes._by import By
+from jaxshape.shapes._paired import partners
 from jaxshape.shapes._with_missing import MISSING
-from jaxshape.shapes.additive._additive import takes_missing
+from jaxshape.shapes.additive._additive import period_of, takes_missing, terms_of
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Rows, Shape
 from jaxshape.shapes.protocols._vector_L import L_shape, entries_of
@@ -171,7 +173,12 @@ def _units(
         return Unit.identity(sample.x), Unit.identity(sample.y)
     if any(entry.column is None for entry in entries):
         x_unit = x_unit.alike()
-    if as_given := [entry.column for entry in entries if entry.order is None]:
+    as_given = [entry.column for entry in entries if entry.order is None]
+    # Phases and the codes of groups mean what they are.
+    terms = terms_of(shape, width)
+    as_given += [j for j, term in enumerate(terms) if period_of(term)]
+    as_given += [k for j, k in partners(terms).items() if isinstance(terms[j], By)]
+    if as_given:
         kept = np.array([j in as_given or None in as_given for j in range(width)])
         x_unit = Unit(*(jnp.where(kept.reshape(part.shape), 0, part) for part in x_unit))
     return x_unit, y_unit

@@ -4,6 +4,7 @@ Everything here is in standard units.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxshape._base.cumulative import running
 from jaxshape._base.floats import divide
 from jaxshape._base.scans import following, indices
+from jaxshape.inputs._columns import Columns
+from jaxshape.inputs._phases import length_of
+from jaxshape.shapes._bivariate import Bivariate
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._k_monotone import Convex, KMonotone
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._periodic import Periodic
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
@@ -36,7 +42,7 @@ def may_go_on(shape: Shape, columns: int) -> bool:
     """
     if isinstance(shape, Constrained) and shape.exact:
         return False
-    kinds = Monotone, Convex, KMonotone, Constrained, Categorical, Linear
+    kinds = Monotone, Convex, KMonotone, Constrained, Categorical, Linear, Periodic, By, Bivariate
     is_plain = fits_as(shape, Additive) or not isinstance(shape, Additive)
     return is_plain and all(fits_as(term, *kinds) for term in terms_of(shape, columns))
 
@@ -63,12 +69,14 @@ def _smoothness(shape: Shape) -> tuple[int, str]:
         return 0, "its curve rises in steps. Use Monotone() or Constrained, which join their points"
     if isinstance(shape, Convex | KMonotone):
         return shape.k - 1, "that derivative lies in its knots. Use KMonotone of a higher k"
-    if isinstance(shape, Constrained) and not shape.exact:
+    if isinstance(shape, Periodic) or (isinstance(shape, Constrained) and not shape.exact):
         return 2, "its pieces are quadratic"
     if isinstance(shape, Linear):
         return 5, "no shape offers a higher one"
     if isinstance(shape, Monotone | Constrained):
         return 1, "its curve is a broken line. Use a smooth Constrained, or KMonotone"
+    if isinstance(shape, By):
+        return 1, "its curves are broken lines"
     return getattr(shape, "derivatives", 1), "a shape offers more only if it sets `derivatives`"
 
 
@@ -100,6 +108,16 @@ def partial_derivatives(function: Callable[[Array], Array], x: Array, order: int
         return jnp.where(left == 0, right, left)
 
     return lax.map(along, indices(1 if x.ndim == 1 else x.shape[1]))
+
+
+def along_columns_of_x(columns: Columns, slopes: Float[Array, "... width"], order: int) -> Array:
+    """From derivatives along the columns of the matrix. No term reads one column of x twice."""
+    if columns.origins is None:
+        return slopes
+    each: list[Any] = [0] * len(columns.of_x().names)
+    for j, origin in enumerate(columns.origins):
+        each[origin] += slopes[..., j] / float(length_of(columns.period_of(j) or 1)) ** order
+    return jnp.stack(each, axis=-1)
 
 
 def _slope_of(function: Callable[[Array], Array], step: Array) -> Callable[[Array], Array]:

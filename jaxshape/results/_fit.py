@@ -1,33 +1,30 @@
 """A fit: the pytree that `fit` returns, and what can be asked of it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxshape._compile.placement import on_host_if_small
-from jaxshape._compile.tracing import is_traced
 from jaxshape._io.checks import check_count
 from jaxshape._io.display import as_html, as_text
-from jaxshape._io.reading import read_numbers
 from jaxshape._io.status import Status, failed
 from jaxshape.losses._loss import rescaled
-from jaxshape.results._curve_reading import check_derivative
+from jaxshape.results._batch import Batch
+from jaxshape.results._curve_reading import along_columns_of_x, check_derivative
 from jaxshape.results._effects import effects_of, factor_named
+from jaxshape.results._inverse import inverse_of
 from jaxshape.results._prediction import (
     Way,
     at_points,
-    bare,
     components_at,
     derivatives_at,
     evaluate,
-    has_points,
     index_of,
     intercept_of,
-    inverse_at,
     mixture_of,
     part_of,
 )
@@ -39,8 +36,11 @@ _SUMS = "Additive, MultiIndex or Auto"
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit(FitRecord):
+class Fit(FitRecord, Batch):
     """A fitted function, or a batch of them: call it to predict. Made by `fit` and `fit_path`.
+
+    A batch has a length, and indexes as its `status` does. One of a frame's responses also takes
+    their names.
 
     Attributes:
         L: In the units of the data. With `CrossFit` and `refit=False`, one for each fold.
@@ -97,6 +97,8 @@ class Fit(FitRecord):
         As in `components`, their weighted mean over the fitted rows is zero. The difference of two
         is a coefficient of a linear model, such as the logarithm of an odds ratio.
 
+        The factor of a `By` has each group's height: the mean of its curve over all the rows' x.
+
         Args:
             name: The factor's column. If x had no names, it is the column's position.
 
@@ -133,39 +135,30 @@ class Fit(FitRecord):
         check_count("order", order, 1)
         check_derivative(self.shape, len(self._columns.names), order)
         slopes = at_points(derivatives_at, self, x, Way(extrapolate, int(order)))
-        slopes = jnp.moveaxis(slopes, self.status.ndim, -1)
-        return slopes[..., 0] if len(self._columns.names) == 1 else slopes
+        slopes = along_columns_of_x(
+            self._columns, jnp.moveaxis(slopes, self.status.ndim, -1), order
+        )
+        return slopes[..., 0] if slopes.shape[-1] == 1 else slopes
 
     @on_host_if_small
-    def inverse(self, level: Any) -> Float[Array, "..."]:
-        """The least x at which a monotone fit of one column reaches each level, such as an ED50.
+    def inverse(self, level: Any, at: Mapping[Any, Any] | None = None) -> Any:
+        """The least x at which a monotone curve reaches each level, such as an ED50.
 
         It is NaN for a level that the curve does not take within its data. For dates it is in
         seconds since 1970. A curve that both rises and falls raises, or under a transformation
         gives NaN.
 
+        Args:
+            level: On the scale of y.
+            at: For a sum: the values of all its columns but one, as in `{"drug": "A"}`. The result
+                is that one column's. If the values are arrays, their axes come before the level's.
+                A fit of one `By` needs none, and then gives a dict by level name.
+
         >>> fit = js.fit([1, 2, 3, 4], [0, 2, 2, 6], js.Constrained("increasing", smooth=False))
         >>> fit.inverse([1, 2, 7]).round(3).tolist()
         [1.5, 2.0, nan]
         """
-        if (
-            len(self._columns.names) > 1
-            or not has_points(self._curves)
-            or self._columns.levels_of(0)
-        ):
-            raise ValueError(
-                "inverse needs a curve of one column of numbers or dates, such as a fit of "
-                f"js.Constrained('increasing'), and this fit of {self.shape!r} is not one."
-            )
-        levels = read_numbers("level", level)
-        dtype = jax.dtypes.canonicalize_dtype(self._y_unit.origin.dtype)
-        found, monotone = inverse_at(bare(self), levels.astype(dtype).ravel())
-        if not is_traced(monotone) and not np.all(monotone):
-            raise ValueError(
-                "This curve both rises and falls, so it has no inverse. For one that does not, fit "
-                "with js.Constrained('increasing') or js.Constrained('decreasing')."
-            )
-        return found.reshape(self.status.shape + levels.shape)
+        return inverse_of(self, level, at)
 
     @property
     def gap(self) -> Float[Array, "*batch"]:

@@ -26,16 +26,13 @@ from jaxshape.inputs._columns import read_points
 from jaxshape.results._curve_reading import (
     EXTRAPOLATIONS,
     extended,
-    least_reaching,
     partial_derivatives,
-    trend_of,
 )
 from jaxshape.results._record import AnyFit, FitRecord
 from jaxshape.results._unseen import warn_of_unseen
 from jaxshape.shapes._categorical import Categorical
-from jaxshape.shapes._drawn import Drawn
 from jaxshape.shapes._with_missing import MISSING, unwrapped
-from jaxshape.shapes.additive._additive import takes_missing, terms_of
+from jaxshape.shapes.additive._additive import shapes_by_column, takes_missing, terms_of
 from jaxshape.shapes.additive._index_search import unit
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._beyond import just_after
@@ -55,7 +52,7 @@ class Way:
             check_option("extrapolate", self.extrapolate, EXTRAPOLATIONS)
 
 
-_PLAINLY, _WITHIN = Way(), Way("edge")
+_PLAINLY, WITHIN = Way(), Way("edge")
 
 
 def bare(fit: AnyFit) -> AnyFit:
@@ -105,7 +102,7 @@ def index_of(fit: FitRecord) -> Float[Array, "m d"]:
     return jnp.where(failed(fit.status), jnp.nan, unit(fit._curves.loadings.mean(axis=0)))
 
 
-def _standard_points(fit: FitRecord, points: Wide) -> tuple[Array, Bool[Array, " m"]]:
+def standard_points(fit: FitRecord, points: Wide) -> tuple[Array, Bool[Array, " m"]]:
     """Points as the curves take them, and which have no prediction."""
     missing, x = jnp.isnan(points.rounded), fit._x_unit.standardise(points)
     if takes_missing(fit.shape):
@@ -115,7 +112,7 @@ def _standard_points(fit: FitRecord, points: Wide) -> tuple[Array, Bool[Array, "
     return jnp.where(missing, 0, x), unknown | failed(fit.status)
 
 
-def _mean_of_members(fit: FitRecord, read: Callable[..., Array], way: Way, x: Array) -> Array:
+def mean_of_members(fit: FitRecord, read: Callable[..., Array], way: Way, x: Array) -> Array:
     """The mean of `read(curve, x)`, in standard units. Points are on its last axis."""
 
     def member(curve: PyTree) -> Array:
@@ -129,7 +126,7 @@ def _predictor(fit: FitRecord, way: Way, x: Array) -> Array:
     if fit._peers is not None:
         each = over_folds(lambda peer: _predictor(peer, way, x), fit._peers)
         return at(_uncrossed(each, fit.shape), fit._rank)  # type: ignore[arg-type]
-    values = fit._y_unit.restore(_mean_of_members(fit, fit.shape.evaluate, way, x))
+    values = fit._y_unit.restore(mean_of_members(fit, fit.shape.evaluate, way, x))
     return values if fit._limits is None else held_within(values, *fit._limits)
 
 
@@ -144,7 +141,7 @@ def _uncrossed(quantiles: Float[Array, "levels m"], shape: Any) -> Float[Array, 
     return jnp.sort(quantiles, axis=0)
 
 
-def _prediction(fit: FitRecord, way: Way, x: Array) -> Array:
+def prediction(fit: FitRecord, way: Way, x: Array) -> Array:
     """On the scale that `way` asks for."""
     values, shape = _predictor(fit, way, x), unwrapped(fit.shape)
     values = values if way.linked else fit._loss.inverse_link(values)
@@ -157,15 +154,15 @@ def _prediction(fit: FitRecord, way: Way, x: Array) -> Array:
 
 def predictor_at_rows(fit: FitRecord, x: Array, origin: Array) -> Array:
     """The predictor less an `origin`, which keeps its digits, at standard points."""
-    standard = _mean_of_members(fit, fit.shape.evaluate, _WITHIN, x)
+    standard = mean_of_members(fit, fit.shape.evaluate, WITHIN, x)
     return fit._y_unit._replace(origin=fit._y_unit.origin - origin).restore(standard)
 
 
 @quick_jit
 def components_at(fit: FitRecord, points: Wide, way: Way) -> Array:
     def one(fit: FitRecord, points: Wide) -> Array:
-        x, unknown = _standard_points(fit, points)
-        terms = _mean_of_members(fit, lambda curve, x: curve.components(fit.shape, x), way, x)
+        x, unknown = standard_points(fit, points)
+        terms = mean_of_members(fit, lambda curve, x: curve.components(fit.shape, x), way, x)
         return jnp.where(unknown, jnp.nan, times_two_to(terms, fit._y_unit.exponent))
 
     return over_fits(one, fit, shared=(points,))
@@ -174,8 +171,8 @@ def components_at(fit: FitRecord, points: Wide, way: Way) -> Array:
 @quick_jit
 def evaluate(fit: FitRecord, points: Wide, way: Way = _PLAINLY) -> Array:
     def one(fit: FitRecord, points: Wide) -> Array:
-        x, unknown = _standard_points(fit, points)
-        return jnp.where(unknown, jnp.nan, _prediction(fit, way, x))
+        x, unknown = standard_points(fit, points)
+        return jnp.where(unknown, jnp.nan, prediction(fit, way, x))
 
     return over_fits(one, fit, shared=(points,))
 
@@ -183,42 +180,13 @@ def evaluate(fit: FitRecord, points: Wide, way: Way = _PLAINLY) -> Array:
 @quick_jit
 def derivatives_at(fit: FitRecord, points: Wide, way: Way) -> Array:
     def one(fit: FitRecord, points: Wide) -> Array:
-        x, unknown = _standard_points(fit, points)
-        slopes = partial_derivatives(functools.partial(_prediction, fit, way), x, way.order)
+        x, unknown = standard_points(fit, points)
+        slopes = partial_derivatives(functools.partial(prediction, fit, way), x, way.order)
         factors = np.array(
-            [[isinstance(term, Categorical)] for term in terms_of(fit.shape, len(slopes))]
+            [[isinstance(term, Categorical)] for term in shapes_by_column(fit.shape, len(slopes))]
         )
         unknown |= factors | jnp.isnan(points.rounded).reshape(len(x), -1).T
         exponents = -way.order * fit._x_unit.exponent.reshape(-1, 1)
         return jnp.where(unknown, jnp.nan, times_two_to(slopes, exponents))
 
     return over_fits(one, fit, shared=(points,))
-
-
-def has_points(curves: PyTree) -> bool:
-    """Without reading them, as the curves are stacked."""
-    return hasattr(type(getattr(curves, "own", curves)), "points")
-
-
-@quick_jit
-def inverse_at(fit: FitRecord, levels: Float[Array, " k"]) -> tuple[Array, Bool[Array, "*batch"]]:
-    def one(fit: FitRecord, levels: Array) -> tuple[Array, Array]:
-        def placed(x: Array) -> Array:
-            return x if fit.shape.univariate else x[:, None]
-
-        points = jnp.sort(
-            lax.stop_gradient(over_folds(lambda curve: curve.points, fit._curves)).ravel()
-        )
-        curve = functools.partial(_mean_of_members, fit, fit.shape.evaluate, _WITHIN)
-        sign, monotone = trend_of(lambda x: curve(placed(x)), points)
-        monotone |= isinstance(terms_of(fit.shape, 1)[0], Drawn)
-        x = least_reaching(
-            lambda x: sign * _prediction(fit, _WITHIN, placed(x)),
-            sign * levels,
-            points[0],
-            points[-1],
-        )
-        x = fit._x_unit.restore(placed(x)).ravel()
-        return jnp.where(monotone & ~failed(fit.status), x, jnp.nan), monotone | failed(fit.status)
-
-    return over_fits(one, fit, shared=(levels,))

@@ -18,6 +18,9 @@ from jaxshape.shapes.additive._additive import Additive
 from jaxshape.shapes.protocols._shape import Shape
 from jaxshape.shapes.protocols._vector_L import entries_of
 
+# So many of a batch's responses are named.
+_NAMED = 5
+
 
 def title_of(shape: Shape) -> str:
     """A long list of components is left out, as each has a line of its own."""
@@ -55,7 +58,9 @@ def _shower(fit: FitRecord) -> Callable[..., str]:
 def heading_lines(fit: FitRecord) -> list[tuple[str, str]]:
     """What a concrete fit was given."""
     lines, show = [("batch", str(fit.status.shape))] * bool(fit.status.ndim), _shower(fit)
-    lines += _named_columns(fit._columns)
+    lines += _named_columns(
+        fit._columns if fit.status.ndim else fit._columns._replace(responses=None)
+    )
     return [*lines, ("rows", show(fit._rows, "d")), *_loss_lines(fit, show)]
 
 
@@ -101,10 +106,15 @@ def goodness_lines(fit: FitRecord) -> list[tuple[str, str]]:
 
 
 def _named_columns(columns: Columns) -> list[tuple[str, str]]:
-    named = [("x", ", ".join(filter(None, columns.names))), ("y", columns.response or "")]
+    named = [("x", ", ".join(filter(None, columns.of_x().names))), ("y", _responses(columns))]
     if columns.outcomes is not None:
         named.append(("event", "{1!r}, against {0!r}".format(*columns.outcomes)))
     return [(label, text) for label, text in (*named, *columns.sources) if text]
+
+
+def _responses(columns: Columns) -> str:
+    first, left = (columns.responses or ())[:_NAMED], len(columns.responses or ()) - _NAMED
+    return columns.response or ", ".join(first) + f" and {left:,} more" * (left > 0)
 
 
 def describe_status(status: np.ndarray, dtype: np.dtype) -> str:

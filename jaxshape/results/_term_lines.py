@@ -9,6 +9,8 @@ from jaxshape.results._prediction import intercept_of, mixture_of, part_of
 from jaxshape.results._record import FitRecord
 from jaxshape.results._words import RATIOS, bounded, bounds, entry_titles, unit_of
 from jaxshape.shapes._linear import Linear
+from jaxshape.shapes._multi_convex import MultiConvex
+from jaxshape.shapes._paired import Paired, partners
 from jaxshape.shapes.additive._additive import Additive, takes_missing, terms_of
 from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._vector_L import VectorL, entries_of
@@ -38,7 +40,7 @@ def term_lines(fit: FitRecord) -> list[tuple[str, str]]:
     for j, (title, text) in enumerate(zip(titles, texts, strict=True)):
         title = fit._columns.title(j) if is_factor(fit, j) else title
         lines.append((title, _described(fit, j, text, len(texts))))
-        lines += [("", effect) for effect in _effects(fit, j)]
+        lines += [("", effect) for effect in _effects(fit, j) + _directions(fit, j)]
     return lines
 
 
@@ -71,6 +73,7 @@ def _described(fit: FitRecord, j: int, shape: str, count: int) -> str:
     if signal < _FAINT:
         is_chosen = hasattr(fit._curves, "mixture") or (
             entries_of(fit.shape, len(fit._columns.names))[j].role == "bound"
+            and not isinstance(terms[j % len(terms)], Paired)
         )
         parts = [*parts[is_chosen:], "no more than noise could give"]
     return "; ".join(parts)
@@ -93,6 +96,19 @@ def _effects(fit: FitRecord, j: int) -> list[str]:
         shown.append(("when missing", np.asarray(term_at(fit, j, [np.nan]))[0]))
     changes = ((name, float(effect) - base) for name, effect in shown)
     return lines + [f"{name}: {own + 0.0:+.4g}{_ratio(fit, own)}" for name, own in changes]
+
+
+def _directions(fit: FitRecord, j: int) -> list[str]:
+    """Of a surface in a cone: what it would be along each column if L were zero."""
+    terms = terms_of(fit.shape, j + 1)
+    if j >= len(terms) or (cone := getattr(terms[j], "cone", None)) is None:
+        return []
+    surface = curves_of(fit, j).surface
+    signs = np.resize(surface.sign if isinstance(cone, MultiConvex) else surface.directions, 2)
+    words = (entry.direction_names for entry in [*entries_of(cone, 2)] * 2)
+    each = zip((j, partners(terms)[j]), words, signs, strict=False)
+    said = ", ".join(f"{own[int(sign < 0)]} in {fit._columns.name(k)}" for k, own, sign in each)
+    return [said + ", to within L" * bool(fit.L[j] > 0)]
 
 
 def _ratio(fit: FitRecord, change: float) -> str:

@@ -9,10 +9,15 @@ import numpy as np
 from jaxshape._io.checks import describe_fault
 from jaxshape._io.warning import warn
 from jaxshape.results._record import FitRecord
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._paired import partners
 from jaxshape.shapes._with_missing import WithMissing
-from jaxshape.shapes.additive._additive import Additive, each_component
+from jaxshape.shapes.additive._additive import Additive, terms_of
+from jaxshape.shapes.additive._components import each_component
 from jaxshape.shapes.additive._terms import Groups
+
+_NEW = "not among the fitted levels"
 
 
 def warn_of_unseen(fit: FitRecord, points: np.ndarray) -> None:
@@ -35,10 +40,16 @@ def warn_of_unseen(fit: FitRecord, points: np.ndarray) -> None:
                 seen = np.isin(x.astype(curve.x.dtype), levels.astype(curve.x.dtype))
             seen |= np.isnan(x) | ((shape.levels == 2) & (levels.min() < x) & (x < levels.max()))
             if not seen.all():
-                faults.append(describe_fault(label, ~seen, "not among the fitted levels"))
+                faults.append(describe_fault(label, ~seen, _NEW))
     if faults:
-        message = f"{'; '.join(faults)}. Each gets an effect of zero."
-        warn(message)
+        warn(f"{'; '.join(faults)}. Each gets an effect of zero.")
+    terms = terms_of(fit.shape, 1)
+    for j, column in partners(terms).items():
+        if isinstance(term := terms[j], By):
+            is_new = ~np.isin(points[:, column], range(term.count)) & ~np.isnan(points[:, column])
+            if is_new.any():
+                fault = describe_fault(fit._columns.label(column), is_new, _NEW)
+                warn(f"{fault}. Each gets the curve that the groups share.")
 
 
 def _factors_and_gaps(fit: FitRecord) -> Iterator[tuple[int, Any, Any]]:

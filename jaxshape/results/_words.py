@@ -8,9 +8,13 @@ from jaxshape.losses._negative_binomial import NegativeBinomial
 from jaxshape.losses._poisson import Poisson
 from jaxshape.losses._tweedie import Tweedie
 from jaxshape.results._record import FitRecord
+from jaxshape.shapes._bivariate import Bivariate
+from jaxshape.shapes._by import By
 from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._free import Free
 from jaxshape.shapes._linear import Linear
 from jaxshape.shapes._log_lipschitz import LogLipschitz
+from jaxshape.shapes._periodic import Periodic
 from jaxshape.shapes.additive._additive import Additive, terms_of
 from jaxshape.shapes.additive._multi_index import MultiIndex
 from jaxshape.shapes.constrained._shape import Constrained
@@ -83,6 +87,18 @@ def _stated(fit: FitRecord, term: Shape, entry: Entry) -> str:
         return "a factor" + f" of {count or 0:,} level{'s' * (count != 1)}" * bool(count)
     if isinstance(term, Linear):
         return "a straight line"
+    if isinstance(term, Free):
+        return "a curve of any shape"
+    if isinstance(term, Periodic):
+        period = term.period if isinstance(term.period, str) else f"{term.period:g}"
+        return f"repeats every {period}"
+    if isinstance(term, By):
+        each = _stated(fit, term.shape, entry) or repr(term.shape)
+        return f"for each of {term.count:,} levels of {term.factor}: {each}"
+    if isinstance(term, Bivariate):
+        return (
+            "a smooth surface" if term.cone is None else f"a surface of {type(term.cone).__name__}"
+        )
     return "" if entry.role == "bound" else repr(term)
 
 

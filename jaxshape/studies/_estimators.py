@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxshape.api._density import fit_density
 from jaxshape.api._fit import fit as usual_fit
 from jaxshape.inputs._data import eager_size
-from jaxshape.inputs._request import read_request
+from jaxshape.inputs._request import Options, read_request
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.montecarlo._replicate import Variant
 from jaxshape.procedures._held_out import HeldOut
@@ -49,7 +49,7 @@ def fit(
         return usual_fit(x, y, shape, L=L)
     data, shape = read_problem(x, y, None, shape, "raise")
     size = eager_size(shape, data)
-    request = read_request(data, shape, size, L=L, select=select, split=split, refit=refit, key=key)
+    request = read_request(data, shape, size, Options(L, select, split, refit, key))
     procedure = HeldOut(select, request.split, request.key, refit=refit)
     fitted = procedure(data.sample(shape.univariate, size), shape)
     return dataclasses.replace(fitted, _columns=data.columns)

@@ -36,9 +36,12 @@ from jaxshape._solvers.constrained.penalised_spline import (
     Smooth,
     blurred,
     in_changes,
+    levelled,
     reduced,
+    rises,
 )
 from jaxshape._solvers.marginal_likelihood import Noise, ridge_path
+from jaxshape._solvers.qp.nnls import System
 
 BANDWIDTHS = np.geomspace(0.003, 4, 128)
 _MOST_JUMPS = 8
@@ -89,8 +92,8 @@ class Candidate(NamedTuple):
         squares = sample.layout.weights * self.residual**2
         shares = divide(squares, squares.sum())
         ratio = sample.layout.count.astype(shares.dtype) * jnp.sum(shares**2) / 3
-        # Under a likelihood, a higher price loses more true jumps than it spares false ones.
-        return jnp.where(sample.noise.least > 0, 1, jnp.maximum(ratio, 1))
+        # If the likelihood holds, a higher price loses more true jumps than it spares false ones.
+        return jnp.where(self.noise <= sample.noise.least, 1, jnp.maximum(ratio, 1))
 
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
@@ -125,21 +128,33 @@ def _jump_count(sample: Sample, prior: Prior) -> Array:
     return jnp.sum(prior.jumps < sample.layout.count - 1, dtype=sample.y.dtype)
 
 
+def _whitened(constraint: Constraint, layout: Layout, system: System, prior: Prior) -> System:
+    """With the changes of slope as independent variables, in the last columns."""
+    if constraint.cyclic:
+        system = levelled(system, rises(layout, prior.jumps))
+    changes = in_changes(system)
+    fixed, mixed = changes.columns[:-PIECES], prior.mixed(changes.columns[-PIECES:])
+    if constraint.cyclic:
+        # The line is gone, and the changes sum to zero.
+        sums = prior.mixed(jnp.ones((PIECES, 1), mixed.dtype))
+        mixed -= sums * jnp.sum(sums * mixed, axis=0, keepdims=True) / jnp.sum(sums**2)
+        fixed = fixed.at[-1].set(0)
+    return changes._replace(columns=jnp.vstack([fixed, mixed]))
+
+
 @stage
 def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidate:
     layout, y, within, rows, noise = sample
     system, unexplained = reduced(layout, y, prior.jumps)
-    changes, fixed = in_changes(system), len(system.columns) - PIECES
     logs = jnp.asarray(np.log(BANDWIDTHS), y.dtype)
-    scaled = changes._replace(
-        columns=changes.columns.at[fixed:].set(prior.mixed(changes.columns[fixed:]))
-    )
+    scaled, fixed = _whitened(constraint, layout, system, prior), len(system.columns) - PIECES
+    unpenalised = 2 - constraint.cyclic
     squares, determinants = ridge_path(scaled, fixed, jnp.exp(4 * logs))
 
     variance = within + jnp.sum(layout.weights * (y - jnp.sum(layout.weights * y)) ** 2)
     least = _LEAST_NOISE**2 * variance + from_limits(y.dtype, lambda limits: limits.eps**2)
     squares += within + unexplained + least
-    spare = noise.spare(rows, 2)
+    spare = noise.spare(rows, unpenalised)
     deviances = noise.deviance(squares, spare, variance + least) + determinants
     posterior = jnp.exp((deviances.min() - deviances) / 2)
     posterior /= posterior.sum()
@@ -157,7 +172,7 @@ def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidat
         jnp.exp(bandwidth),
         deviances,
         noise.variance(squares, spare),
-        2 + freedom + _jump_count(sample, prior),
+        unpenalised + freedom + _jump_count(sample, prior),
         fit,
         residual,
         within + jnp.sum(layout.weights * residual**2),
@@ -168,7 +183,11 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
     """Each jump moves to the gap that suits its height, and a new one goes in `slot`, if any."""
     jumps, heights, gap = last.prior.jumps, last.fit.heights, indices(len(layout.x))
     pull, mass = -cumsum(layout.weights * last.residual), cumsum(layout.weights)
-    real = gap < layout.count - 1
+    real, weights = gap < layout.count - 1, layout.weights
+    if constraint.cyclic:
+        # A jump brings the line that undoes it, and the last point is the first again.
+        pull -= jnp.sum(weights * last.residual * layout.x)
+        weights = jnp.where(real, weights, weights[0])
 
     def moved(own: tuple[Array, Array]) -> Array:
         jump, height = own
@@ -179,9 +198,7 @@ def _with_jump(constraint: Constraint, layout: Layout, last: Candidate, slot: Ar
     jumps = lax.map(moved, (jumps, heights))
     strength = constraint.trend * pull if constraint.trend else jnp.abs(pull)
     # The running sum varies as the lighter side of a gap does, which may hold far smaller counts.
-    sides = (
-        functools.reduce(jnp.maximum, (shifted(layout.weights, k) for k in own)) for own in _SIDES
-    )
+    sides = (functools.reduce(jnp.maximum, (shifted(weights, k) for k in own)) for own in _SIDES)
     strength = divide(strength, jnp.sqrt(jnp.minimum(*sides)))
     new = jnp.argmax(jnp.where(real, strength, -jnp.inf).at[jumps].set(-jnp.inf, mode="drop"))
     return last.prior._replace(

@@ -15,6 +15,7 @@ class Constraint:
     peak: bool = False  # whether it is unimodal, if the others do not imply that
     lower: bool = False
     upper: bool = False
+    cyclic: bool = False  # whether its ends meet, in value and in slope; then nothing else holds
 
     @property
     def capped(self) -> bool:

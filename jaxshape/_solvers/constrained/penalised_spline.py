@@ -174,6 +174,18 @@ def reduced(
     return system, jnp.sum(weights * left**2)
 
 
+def rises(layout: Layout, jumps: Int[Array, " J"]) -> Float[Array, " P"]:
+    """What each unknown adds to the last value, less the first."""
+    in_use, knots = jumps < layout.count - 1, layout.knots
+    return jnp.hstack([0, in_use, slope_integrals(knots, knots[-1:])[:, 0]], dtype=knots.dtype)
+
+
+def levelled(system: System, rises: Float[Array, " P"]) -> System:
+    """For a curve from which the line between its ends is taken out. That changes no bend."""
+    line = system.columns[-PIECES - 1 :].sum(axis=0)
+    return system._replace(columns=system.columns - rises[:, None] * line[None])
+
+
 def in_changes(system: System, from_left: bool = True) -> System:
     """With the slopes as one at an end, and then each piece's change of slope."""
     others, slopes = system.columns[: -PIECES - 1], system.columns[-PIECES - 1 :]
@@ -249,6 +261,8 @@ class PenalisedSpline(NamedTuple):
         return fit._replace(converged=fit.converged & found)
 
     def _posed(self, constraint: Constraint) -> System:
+        if constraint.cyclic:
+            return levelled(self.system, rises(self.layout, self.prior.jumps))
         if not constraint.bend:
             return self.system
         return in_changes(self.system, constraint.trend != -constraint.bend)
@@ -259,6 +273,9 @@ class PenalisedSpline(NamedTuple):
                 unknowns.dtype
             )
             unknowns = unknowns.at[1:].set(jnp.sum(matrix * unknowns[1:], axis=1))
+        if constraint.cyclic:
+            rise = jnp.sum(rises(self.layout, self.prior.jumps) * unknowns)
+            unknowns = unknowns.at[-PIECES - 1 :].add(-rise)
         return self._smooth(unknowns, converged)
 
     def _smooth(self, unknowns: Float[Array, " P"], converged: Array | bool) -> Smooth:
@@ -278,6 +295,9 @@ class PenalisedSpline(NamedTuple):
         slopes = (
             jnp.full(PIECES + 1, constraint.bend or constraint.trend).at[0].set(constraint.trend)
         )
+        if constraint.cyclic:
+            # The two end slopes are equal, and levelling gives them their value.
+            free = indices(PIECES + 1) % PIECES > 0
         if constraint.peak:
             start, end = take(x, jumps), take(x, jumps + 1)
             before, top, after = take(knots, peak + np.arange(-1, 2, dtype=np.int32))

@@ -108,6 +108,9 @@ class Auto(SelfTuning):
     It does its own splitting and choosing, so it takes no `L`, `select`, `split` or `refit`.
     `fit.mixture` shows the members; `fit.L` and `fit.direction` are those of the heaviest.
 
+    As a term of `Additive` it is one adaptive spline with jumps, or a staircase, and its settings
+    have no effect. A table that has a factor is fitted as `Additive(Auto())`, and has no `mixture`.
+
     Args:
         orders: The orders k to draw on: 1 is `Monotone`, 2 is `Convex`, and so on.
         repeats: How many random halvings of the rows score the members and are averaged over.
@@ -122,6 +125,7 @@ class Auto(SelfTuning):
     repeats: int = 4
 
     direction_names = ("+1", "-1")
+    _is_any_curve = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.orders, Sequence | np.ndarray) or len(self.orders) == 0:

@@ -30,14 +30,14 @@ from jaxshape.procedures.other_losses._fisher_scoring import (
     fisher_scoring,
     under_the_loss,
 )
-from jaxshape.procedures.penalised._onto_cones import on_the_cones
-from jaxshape.procedures.penalised._smooth_or_steps import stand_in_for
+from jaxshape.procedures.penalised._onto_cones import on_the_cones, stand_in_for
 from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
 from jaxshape.results._fit import Fit
 from jaxshape.shapes._categorical import Categorical
 from jaxshape.shapes._linear import Linear
+from jaxshape.shapes._paired import Paired
 from jaxshape.shapes._with_missing import unwrapped
-from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms, terms_of
+from jaxshape.shapes.additive._additive import Additive, SumCurve, as_terms, has_pairs, terms_of
 from jaxshape.shapes.additive._backfit import Stop
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.constrained._shape import Constrained
@@ -62,7 +62,8 @@ class Penalised(Procedure):
     def has_derivative(self, shape: Shape, columns: int) -> bool:
         """A factor's penalty comes from a list. A spline's moves with the data."""
         return all(
-            fits_as(unwrapped(term), Categorical) or entries_of(term, 1)[0].role == "none"
+            fits_as(term, Categorical)
+            or (entries_of(term, 1)[0].role == "none" and not isinstance(term, Paired))
             for term in terms_of(shape, columns)
         )
 
@@ -72,6 +73,12 @@ class Penalised(Procedure):
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
 
+        stand_ins, tuning = terms.with_shapes(stand_in_for), known
+        if known is not None:
+            # A stand-in chooses its own penalties. The L of its term applies at the end.
+            own = [stand_in_for(term) == term for term in terms_of(shape, rows.x[0].size)]
+            tuning = jnp.where(np.reshape(own, known.shape), known, jnp.nan)
+
         def result(solution: Solution, choice: Choice, freedom: Array) -> Fit:
             squared = rows._replace(loss=Squared())
             fit = with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
@@ -79,9 +86,9 @@ class Penalised(Procedure):
 
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
-            state, last = fit_loss(rows, shape, terms.with_shapes(stand_in_for), known, atoms)
+            state, last = fit_loss(rows, shape, stand_ins, tuning, atoms)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
-            state = on_the_cones(terms, state, rows.weights, last.weights)
+            state = on_the_cones(terms, state, rows.weights, last.weights, known)
             fit = result(*_summed(rows, shape, state, error))
             fit = under_the_loss(rows, last, fit, is_free=_is_free(terms))
             if isinstance(rows.loss.loss, LogLinked) and len(state.freedom) > 1:
@@ -90,8 +97,9 @@ class Penalised(Procedure):
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
         if isinstance(shape, Additive):
-            state = fit_squares(rows, shape, terms, known, Noise())
+            state = fit_squares(rows, shape, stand_ins, tuning, Noise())
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
+            state = on_the_cones(terms, state, rows.weights, rows.weights, known)
             return result(*_summed(rows, shape, state, error))
         return result(*self._alone(rows, shape, terms))
 
@@ -125,7 +133,9 @@ def fit_squares(
 
 
 def _exactly(rows: Standard, shape: Shape) -> Stop:
-    return Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1))
+    stop = Stop.exact(rows.y.dtype, getattr(shape, "max_sweeps", 1))
+    # A paired term solves normal equations, whose rounding a sweep cannot remove.
+    return stop._replace(tolerance=stop.tolerance**0.7) if has_pairs(shape) else stop
 
 
 def _is_free(terms: Terms) -> bool:

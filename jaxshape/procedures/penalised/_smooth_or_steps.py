@@ -1,10 +1,9 @@
-"""The stand-in for a cone under another loss: a spline with jumps, or else a projection.
+"""The stand-in for a cone of one column: a spline with jumps, or else a projection.
 
 A projection of binary outcomes, small counts or the signs of residuals is far noisier than a
-spline, and a few rows of large counts cannot be split to choose its L. So a *stand-in* takes the
-term's place, and `_onto_cones.py` puts its values on the cone afterwards. It is the spline with
-jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the curve turns
-too often for that spline, it is the projection that best predicts every other point.
+spline, and a few rows of large counts cannot be split to choose its L. The stand-in is the spline
+with jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the curve
+turns too often for that spline, it is the projection that best predicts every other point.
 """
 
 import dataclasses
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import map_first, over_columns
@@ -34,12 +33,12 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES, PenalisedSpli
 from jaxshape._solvers.isotonic.projection import pool
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape._solvers.ties import Axis, Points
+from jaxshape.procedures.penalised._stand_in import StandIn
 from jaxshape.selection._residual_pattern import pattern_in
-from jaxshape.shapes._with_missing import WithMissing
 from jaxshape.shapes.constrained._fitting import Capacity, Column, Design, column_of
 from jaxshape.shapes.protocols._landscape import Choice, as_good_as_best
-from jaxshape.shapes.protocols._penalised import Penalised, no_choice
-from jaxshape.shapes.protocols._shape import Shape, Solution
+from jaxshape.shapes.protocols._penalised import no_choice
+from jaxshape.shapes.protocols._shape import Solution
 
 _FREE = Constraint()
 # The candidates for L, in log odds or log rates over the whole range of x.
@@ -63,8 +62,8 @@ class Denoised(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _SmoothOrSteps(Penalised):
-    """Its design is the term's own. Its L and direction are those of the projection."""
+class SmoothOrSteps(StandIn):
+    """Its L and direction are those of the projection."""
 
     signs: tuple[int, ...]
 
@@ -74,9 +73,6 @@ class _SmoothOrSteps(Penalised):
 
     def informed(self, smoother: Column, noise: Noise) -> Column:
         return smoother.informed(noise)
-
-    def freedom(self, smoother: Column, curve: Denoised, L: Array) -> Array:
-        return curve.freedom
 
     def tuned(self, smoother: Column, y: Array) -> tuple[Solution, Array, Choice]:
         sample = smoother.sample(y)
@@ -90,14 +86,6 @@ class _SmoothOrSteps(Penalised):
             one, x = jnp.ones_like(L), smoother.points.x
             start = Denoised(plain_prior(_FREE, smoother.layout), one, one, one < 0, one, x, x, one)
         return _refitted(smoother, start, y, L, direction)
-
-    def solve(
-        self, design: PyTree, y: Array, weights: Array, L: Array, direction: Array
-    ) -> Solution:
-        raise TypeError("A stand-in is only ever a term.")
-
-    def evaluate(self, curve: Denoised, x: Float[Array, " m"]) -> Float[Array, " m"]:
-        return jnp.interp(x, curve.x, curve.values)
 
 
 def _straight_part(x: Array, shares: Array, y: Array) -> Float[Array, " m"]:
@@ -129,7 +117,7 @@ def _errors_between(points: Points, y: Array, L: Array, direction: Array) -> Flo
 
 @stage
 def _contest(
-    shape: _SmoothOrSteps, points: Points, sample: Sample, spline: Candidate
+    shape: SmoothOrSteps, points: Points, sample: Sample, spline: Candidate
 ) -> tuple[Denoised, Choice]:
     layout, y, inside = sample.layout, sample.y, indices(len(sample.y))
     inside = (inside > 0) & (inside < points.count - 1)
@@ -186,14 +174,3 @@ def _refitted(
         flag(~spline.converged, Status.NOT_CONVERGED),
     )
     return solution, take(values, column.cells)
-
-
-def stand_in_for(shape: Shape) -> Shape:
-    """A term that has a penalty stands for itself."""
-    if isinstance(shape, WithMissing):
-        return WithMissing(stand_in_for(shape.shape))
-    return (
-        shape
-        if isinstance(shape, Penalised)
-        else _SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1))
-    )

@@ -14,6 +14,7 @@ from jaxshape._io.status import Status, worst
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures.penalised._whole_terms import whole_fit
+from jaxshape.shapes.additive._additive import period_of
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, sweep_once
 from jaxshape.shapes.additive._backfit_derivative import solution
 from jaxshape.shapes.additive._ridge_start import ridge_start
@@ -110,7 +111,13 @@ def tuned(posed: Posed, start: Sum) -> Sum:
         return Sum(fit, state.mean, *rows), target - values
 
     start = start._replace(fit=start.fit._replace(status=jnp.int32(Status.OK)))
-    return groups.in_turn(visit, (start, problem.y - row_total(start.fit.values)))[0]
+    # A trend that came first would follow the season of its own column.
+    order = sorted(range(len(groups.shapes)), key=lambda k: not _is_seasonal(groups.shapes[k]))
+    return groups.in_turn(visit, (start, problem.y - row_total(start.fit.values)), order)[0]
+
+
+def _is_seasonal(shape: Any) -> bool:
+    return period_of(getattr(shape, "term", shape)) is not None
 
 
 def solved(posed: Posed, start: Sum, stop: Stop) -> Sum:

@@ -1,8 +1,7 @@
 """A sum of univariate shapes, one for each column."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +13,20 @@ from jaxshape._compile.staging import minor_stage
 from jaxshape._io.checks import check_count
 from jaxshape._solvers.ties import Axis
 from jaxshape.losses._squared import Squared
-from jaxshape.shapes._monotone import Monotone
+from jaxshape.shapes._by import By
+from jaxshape.shapes._categorical import Categorical
+from jaxshape.shapes._paired import partners
+from jaxshape.shapes._periodic import Periodic
 from jaxshape.shapes._with_missing import WithMissing, unwrapped
 from jaxshape.shapes.additive._backfit import Problem, Stop
 from jaxshape.shapes.additive._backfit_derivative import solution
+from jaxshape.shapes.additive._components import Components, each_component, read_components
 from jaxshape.shapes.additive._direction_search import best_directions
 from jaxshape.shapes.additive._term_search import TermByTerm
 from jaxshape.shapes.additive._terms import Grouped, Groups, Terms
-from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._beyond import Beyond, beyond
 from jaxshape.shapes.protocols._designs import Adaptive, design_of
 from jaxshape.shapes.protocols._landscape import Trial
-from jaxshape.shapes.protocols._self_tuning import SelfTuning
 from jaxshape.shapes.protocols._shape import Rows, Shape, Solution
 from jaxshape.shapes.protocols._vector_L import Descent, Entry, VectorL, entries_of
 
@@ -40,12 +41,12 @@ class SumCurve(NamedTuple):
     def components(self, shape: "Additive", x: Float[Array, "m d"]) -> Float[Array, "d m"]:
         """The centred terms, at new points."""
         groups = Groups.of(each_component(shape.components, x.shape[1]))
-        values = groups.map(lambda term, *own: term.evaluate(*own), self.curves, groups.split(x.T))
+        values = groups.map(lambda term, *own: term.evaluate(*own), self.curves, groups.inputs(x))
         return groups.join(values) - self.means[:, None]
 
     def beyond(self, shape: "Additive", x: Float[Array, "m d"]) -> Beyond:
         groups = Groups.of(each_component(shape.components, x.shape[1]))
-        return groups.join(groups.map(beyond, self.curves, groups.split(x.T)))
+        return groups.join(groups.map(beyond, self.curves, groups.inputs(x)))
 
     def restrained(self, leeway: Array) -> "SumCurve":
         """With each term restrained in its gaps, if its curve offers that."""
@@ -58,39 +59,20 @@ class SumCurve(NamedTuple):
         return self._replace(curves=tuple(curves))
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class ByName(Mapping[Any, Shape]):
-    """A dict of shapes that can be hashed, and so be static under `jit`."""
-
-    pairs: tuple[tuple[Any, Shape], ...]
-
-    def __getitem__(self, name: Any) -> Shape:
-        return dict(self.pairs)[name]
-
-    def __iter__(self) -> Iterator[Any]:
-        return (name for name, _ in self.pairs)
-
-    def __len__(self) -> int:
-        return len(self.pairs)
-
-    def __repr__(self) -> str:
-        return repr(dict(self.pairs))
-
-
-Components = Shape | Sequence[Shape] | Mapping[Any, Shape] | None
-
-
 @dataclasses.dataclass(frozen=True)
 class Additive(VectorL, Adaptive):
     """An intercept plus a function of each column, each with its own shape, direction and L.
 
     It is the default for x of several columns. `fit.L` and `fit.direction` have an entry for each
-    column; `fit.components(x)` and `fit.intercept` give the terms of the sum.
+    term; `fit.components(x)` and `fit.intercept` give the terms of the sum.
 
     Args:
         components: One univariate shape for all the columns that are not factors, a sequence with
             one for each column, or a dict of some columns' names (or positions) and their shapes.
             The default is `Categorical()` for a factor, and `Monotone()` for any other column.
+            A term may also be `Auto()` or `By`. In a dict, a list of shapes makes a column enter
+            once for each, as a trend and a season. A pair of columns as a key makes a surface:
+            `Auto()` for a smooth one, `CoordinateMonotone` or `MultiConvex`.
         max_sweeps: The limit on backfitting sweeps, past which the status is `NOT_CONVERGED`.
 
     >>> x = [[0, 0], [0, 1], [1, 0], [1, 1]]
@@ -112,7 +94,7 @@ class Additive(VectorL, Adaptive):
 
     def entries(self, columns: int) -> list[Entry]:
         each = each_component(self.components, columns)
-        if len(each) != columns:
+        if len(each) + len(partners(each)) != columns:
             raise ValueError(
                 f"components has {len(each)} shape(s) but x has {columns} column(s). Give one "
                 "for each column, or a single shape, not in a list, for them all."
@@ -168,16 +150,6 @@ def as_terms(shape: Shape, rows: Rows, axis: Axis | None = None) -> Terms:
     return Terms(Groups.of([shape]), (x,), (design,))
 
 
-def each_component(components: Components, count: int) -> tuple[Shape, ...]:
-    """The shapes that were listed, or else `count` of the one that was given or of the default."""
-    if isinstance(components, Sequence):
-        return tuple(components)
-    if isinstance(components, Mapping):
-        # `fit` has replaced names by a list. Without a table, only positions can be matched.
-        return tuple(components.get(j, Monotone()) for j in range(count))
-    return (components or Monotone(),) * count
-
-
 def terms_of(shape: Shape, columns: int) -> tuple[Shape, ...]:
     """The shapes that the user named for the terms of a sum. Any other shape is its only term."""
     terms = each_component(shape.components, columns) if isinstance(shape, Additive) else [shape]
@@ -190,35 +162,18 @@ def takes_missing(shape: Shape) -> bool:
     return isinstance(first, WithMissing)
 
 
-def read_components(name: str, value: Any) -> Shape | tuple[Shape, ...] | ByName | None:
-    """None, a univariate shape, or a tuple or mapping of them; or else an error."""
-    if isinstance(value, Mapping):
-        named = ((key, shape) for key, shape in value.items() if shape is not None)
-        return ByName(tuple((key, _checked(f"{name}[{key!r}]", shape)) for key, shape in named))
-    if isinstance(value, list | tuple):
-        return tuple(_checked(f"{name}[{j}]", shape) for j, shape in enumerate(value))
-    return None if value is None else _checked(name, value)
+def has_pairs(shape: Shape) -> bool:
+    return bool(partners(terms_of(shape, 1)))
 
 
-def _checked(label: str, shape: Any) -> Shape:
-    if not isinstance(shape, Shape):
-        shown = f"the class: write {shape.__name__}()" if isinstance(shape, type) else repr(shape)
-        raise TypeError(f"{label} must be a shape, such as js.Monotone(), not {shown}.")
-    if not shape.univariate:
-        raise ValueError(
-            f"{label} must be a shape of one column, such as js.Monotone() or js.Convex(), "
-            f"not {type(shape).__name__}."
-        )
-    if isinstance(shape, Constrained) and (shape.lower, shape.upper) != (None, None):
-        raise ValueError(
-            f"{label} has a bound, which means nothing for one term of a sum: any constant can "
-            "move between it and the intercept. Leave out lower= and upper=."
-        )
-    # Without bounds, these two need no more than x.
-    learns = isinstance(shape, Adaptive) and not isinstance(shape, Constrained | WithMissing)
-    if learns or isinstance(shape, SelfTuning | VectorL):
-        raise ValueError(
-            f"{label} must have one L, and a design that depends on x alone. "
-            f"{type(shape).__name__} does not."
-        )
-    return shape
+def period_of(term: Shape) -> float | str | None:
+    """That of a term whose column is a phase."""
+    own = unwrapped(term.shape if isinstance(term, By) else term)
+    return own.period if isinstance(own, Periodic) else None
+
+
+def shapes_by_column(shape: Shape, columns: int) -> list[Shape]:
+    """`terms_of`, and then for each paired term's second column a shape that reads it alike."""
+    terms = terms_of(shape, columns)
+    paired = (terms[j] for j in partners(terms))
+    return [*terms, *(Categorical(own.levels) if isinstance(own, By) else own for own in paired)]

@@ -17,7 +17,11 @@ from jaxshape._base.mapping import over_folds
 from jaxshape._io.checks import check_count
 from jaxshape._io.status import worst
 from jaxshape.shapes._categorical import Categorical
-from jaxshape.shapes.additive._additive import Additive, SumCurve, each_component, read_components
+from jaxshape.shapes._free import Free
+from jaxshape.shapes._paired import Paired
+from jaxshape.shapes._periodic import Periodic
+from jaxshape.shapes.additive._additive import Additive, SumCurve
+from jaxshape.shapes.additive._components import each_component, read_components
 from jaxshape.shapes.additive._index_search import Profile, Whitening, best_descent, descend, unit
 from jaxshape.shapes.additive._term_search import TermByTerm
 from jaxshape.shapes.additive._terms import Terms
@@ -148,6 +152,11 @@ class MultiIndex(VectorL, Adaptive):
             raise TypeError("component must be a shape or a list of them: an index has no name.")
         if any(isinstance(shape, Categorical) for shape in self._each):
             raise ValueError("component cannot be Categorical: an index has no levels.")
+        for shape in self._each:
+            if isinstance(shape, Free | Periodic | Paired):
+                raise ValueError(
+                    f"component cannot be {shape!r}, which is a term of Additive alone."
+                )
         if len(self._each) != self.m:
             raise ValueError(
                 f"component has {len(self._each)} shape(s) but m is {self.m}. Give one for each "

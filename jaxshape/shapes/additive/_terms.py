@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxshape._base.mapping import map_first
 from jaxshape._compile.scalar import at
 from jaxshape._compile.staging import undivided
+from jaxshape.shapes._paired import partners
 from jaxshape.shapes.additive._as_given import AsGiven, Rescaled
 from jaxshape.shapes.protocols._shape import Rows, Shape
 
@@ -67,9 +68,20 @@ class Groups:
         place = np.argsort(np.concatenate(self.columns))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[place], *grouped)
 
-    def in_turn(self, visit: Callable[[int, Array, Array, T], T], state: T) -> T:
+    def inputs(self, x: Float[Array, "m width"]) -> Grouped:
+        """What each term reads of a matrix: its column, or its pair of them along a last axis."""
+        shapes = {j: s for s, own in zip(self.shapes, self.columns, strict=True) for j in own}
+        if not (others := partners([shapes[j] for j in sorted(shapes)])):
+            return self.split(x.T)
+        places = ([(j, others[j]) if j in others else j for j in own] for own in self.columns)
+        return tuple(jnp.moveaxis(x[:, np.array(own)], 1, 0) for own in places)
+
+    def in_turn(
+        self, visit: Callable[[int, Array, Array, T], T], state: T, order: Sequence[int] = ()
+    ) -> T:
         """Pass a state through `visit(group, slot, column, state)`, for each real column."""
-        for group, own in enumerate(self.columns):
+        for group in order or range(len(self.columns)):
+            own = self.columns[group]
 
             def step(slot: Array, state: T, group: int = group) -> T:
                 return visit(
@@ -105,8 +117,8 @@ class Terms(NamedTuple):
             return shape.prepare(column, rows.weights > 0)
 
         groups = Groups.of(components, rows.columns)
-        columns = groups.split(rows.x.T)
-        return cls(groups, columns, groups.map(prepare, columns))
+        columns = groups.split(rows.x.T[: len(components)])
+        return cls(groups, columns, groups.map(prepare, groups.inputs(rows.x)))
 
     def with_shapes(self, stand_in: Callable[[Shape], Shape]) -> Self:
         """The same columns and designs, with a stand-in for each shape."""

@@ -44,6 +44,8 @@ class Column(NamedTuple):
     shares: Float[Array, " n"]
     bounds: Float[Array, " 2"]
     noise: Noise | None = None  # of the mean of all the rows
+    # If each row is itself a mean of others: their mean square about those, and their number.
+    pooled: tuple[Float[Array, ""], Float[Array, ""]] | None = None
 
     def informed(self, noise: Noise) -> Self:
         return self._replace(noise=noise.of_mean(total(self.points.weights)))
@@ -56,6 +58,8 @@ class Column(NamedTuple):
             jnp.sum(self.shares > 0, dtype=y.dtype),
             Noise().of_mean(jnp.ones_like(within)),
         )
+        if self.pooled is not None:
+            within, rows = within + self.pooled[0], self.pooled[1]
         return Sample(self.layout, means, within, rows, self.noise or noise)
 
     def near_bounds(self, y: Float[Array, " n"]) -> Float[Array, " 2"]:
