@@ -71,6 +71,16 @@ def map_first(count: Array | None, function: Callable[..., T], *arguments: Any) 
     return lax.fori_loop(np.int32(0), count, lambda i, done: with_row(done, i, one(i)), blank)
 
 
+def once_if(condition: Array, function: Callable[..., T], arguments: Any, otherwise: T) -> T:
+    """`lax.cond`, as a loop of one step or none, which a batch skips and an eager call can cut."""
+
+    def step(number: Array, _: T) -> T:
+        # XLA would hoist a body that ignores the loop's state.
+        return function(*lax.optimization_barrier((number, arguments))[1])
+
+    return lax.fori_loop(np.int32(0), condition.astype(jnp.int32), step, otherwise)
+
+
 @custom_vmap
 def batched_with(start: T, inputs: PyTree) -> T:
     """A loop's first state, which `vmap` gives to each member if it batches any of the `inputs`.

@@ -76,6 +76,8 @@ def report_each(status: Any, responses: Responses) -> None:
     if void.any() and not void.all():
         first = int(void.argmax())
         cause = message_in(Status(status[first]), working_dtype())
+        if not np.isfinite(responses.values[:, first]).any():
+            cause = "It is missing in every row."
         warn(
             f"{void.sum():,} of {len(void):,} responses could not be fitted, and are NaN. The "
             f"first is {responses.label(first)}. {cause}"

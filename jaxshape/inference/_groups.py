@@ -99,7 +99,7 @@ class GroupBlock(NamedTuple):
         return GroupCurves(self.design.nodes, padded, self.shares), jnp.sum(self.shares * values)
 
     def contrasts(self) -> list[tuple[Float[Array, "k p"], np.ndarray]]:
-        """For the tests that no curve varies, and that all are the same; with their nested sizes."""
+        """For the tests that all curves are level, and that all are the same; and their sizes."""
         warp, mass, count = self.design.warp, self.shares.sum(axis=0), len(self.own)
         turns = jnp.asarray(np.pi * np.arange(2 * _COMPONENTS + 1), mass.dtype)
         waves = jnp.cos(turns[:, None] * warp.place(warp.unit(self.design.nodes))[None])

@@ -49,6 +49,8 @@ _NEAR_ENOUGH, _NEAR_ENOUGH_IN_ALL = 0.25, 0.1
 _SIDE, _CONVEX_SIDE = 32, 16
 # A node or place that has no row counts for this share of the mean.
 _IF_EMPTY = 0.01
+# An error of the solver counts for nothing below this share of the miss that is allowed.
+_NEGLIGIBLE = 0.01
 
 
 def stand_in_for(shape: Shape) -> Shape:
@@ -238,6 +240,10 @@ def _surface(
             (curve, status), signs = jax.tree.map(
                 lambda a: a[0], fit_known(cone, lattice, rows, Ls)
             )
+            if isinstance(cone, MultiConvex):
+                # Its planes are convex however the solver ended, and its gap bounds their error.
+                is_close = (status == Status.NOT_CONVERGED) & (curve.gap < _NEGLIGIBLE * allowed)
+                status = jnp.where(is_close, Status.OK, status)
             fitted = term.evaluate(SurfaceCurve(design.warps, curve), corners)
             return _Projection(curve, jnp.asarray(status, jnp.int32), L, signs.ravel()[0], fitted)
 

@@ -73,11 +73,7 @@ class Penalised(Procedure):
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
 
-        stand_ins, tuning = terms.with_shapes(stand_in_for), known
-        if known is not None:
-            # A stand-in chooses its own penalties. The L of its term applies at the end.
-            own = [stand_in_for(term) == term for term in terms_of(shape, rows.x[0].size)]
-            tuning = jnp.where(np.reshape(own, known.shape), known, jnp.nan)
+        stand_ins = terms.with_shapes(stand_in_for)
 
         def result(solution: Solution, choice: Choice, freedom: Array) -> Fit:
             squared = rows._replace(loss=Squared())
@@ -86,7 +82,7 @@ class Penalised(Procedure):
 
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
-            state, last = fit_loss(rows, shape, stand_ins, tuning, atoms)
+            state, last = fit_loss(rows, shape, stand_ins, known, atoms)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
             state = on_the_cones(terms, state, rows.weights, last.weights, known)
             fit = result(*_summed(rows, shape, state, error))
@@ -97,7 +93,7 @@ class Penalised(Procedure):
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
         if isinstance(shape, Additive):
-            state = fit_squares(rows, shape, stand_ins, tuning, Noise())
+            state = fit_squares(rows, shape, stand_ins, known, Noise())
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
             state = on_the_cones(terms, state, rows.weights, rows.weights, known)
             return result(*_summed(rows, shape, state, error))

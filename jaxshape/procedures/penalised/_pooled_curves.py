@@ -18,12 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxshape._base.floats import divide, from_limits
+from jaxshape._base.mapping import once_if
 from jaxshape._base.scans import add_by_label, select, take
 from jaxshape._base.sums import total
-from jaxshape._compile.staging import only_if, stage
+from jaxshape._compile.staging import stage
 from jaxshape._io.status import worst
 from jaxshape._solvers.beams import beam_energies, beams, wave_bends, waves
 from jaxshape._solvers.marginal_likelihood import Noise
@@ -248,13 +249,11 @@ def _each_alone(
     cells = cells._replace(noise=cells.noise._replace(spent=0 * cells.noise.spent))
     is_tried = jnp.sum(cells.shares > 0, axis=1) >= _ENOUGH_POINTS
 
-    def fit(own: tuple[Array, ...]) -> Spline:
-        is_due, means, *rest = own
-        return only_if(
-            is_due, lambda: _spline(stand_in, _column(stand_in, cells, *rest), means), blank
-        )
+    def fit(means: Array, *rest: Array) -> Spline:
+        return _spline(stand_in, _column(stand_in, cells, *rest), means)
 
-    alone = lax.map(fit, (is_tried, sums.means, cells.shares, sums.within, cells.rows))
+    each = sums.means, cells.shares, sums.within, cells.rows
+    alone = lax.map(lambda own: once_if(own[0], fit, own[1], blank), (is_tried, each))
     errors = sums.errors(alone.values) + from_limits(values.dtype, lambda limits: limits.eps**2)
     variances = cells.noise.variance(errors, cells.noise.spare(cells.rows, alone.freedom))
     leads = (sums.errors(values) - errors) / variances + 2 * (freedom - alone.freedom)
@@ -278,22 +277,14 @@ def _refitted(stand_in: PooledCurves, cells: Cells, last: Pooled, y: Array) -> S
     means, status = cells.means(y), jnp.int32(0)
     values = _pooled_again(stand_in, cells, last, means)
 
-    def refit(own: tuple[Any, ...]) -> tuple[Array, Int[Array, ""]]:
-        share, spline, means, shares, pooled = own
-
-        def moved() -> tuple[Array, Array]:
-            column = _column(stand_in, cells, shares, share, share)
-            solution, new = stand_in.spline.smooth(
-                column, spline.curve, means, spline.L, status + 1
-            )
-            return pooled + share * (new - pooled), solution.status
-
-        return only_if(share > 0, moved, (pooled, status))
+    def moved(share: Array, spline: Spline, means: Array, shares: Array, pooled: Array) -> Any:
+        column = _column(stand_in, cells, shares, share, share)
+        solution, own = stand_in.spline.smooth(column, spline.curve, means, spline.L, status + 1)
+        return pooled + share * (own - pooled), solution.status
 
     if last.alone is not None:
-        own, status = lax.map(
-            refit, (last.own_shares, last.alone, means, cells.shares, values[:-1])
-        )
+        each = last.own_shares, last.alone, means, cells.shares, values[:-1]
+        own, status = lax.map(lambda own: once_if(own[0] > 0, moved, own, (own[-1], status)), each)
         values = values.at[:-1].set(own)
     # A constant that the residuals kept would pass from term to term for ever.
     values += jnp.sum(cells.shares * (means - values[:-1]))

@@ -13,7 +13,9 @@ from jaxshape._compile.staging import minor_stage, stage
 from jaxshape._io.status import Status, worst
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.losses._squared import Squared
+from jaxshape.procedures.penalised._stand_in import StandIn
 from jaxshape.procedures.penalised._whole_terms import whole_fit
+from jaxshape.shapes._with_missing import unwrapped
 from jaxshape.shapes.additive._additive import period_of
 from jaxshape.shapes.additive._backfit import Backfit, Problem, Stop, sweep_once
 from jaxshape.shapes.additive._backfit_derivative import solution
@@ -97,7 +99,9 @@ def tuned(posed: Posed, start: Sum) -> Sum:
         (state, residual), shape = carry, cast(Penalised, groups.shapes[group])
         noise = posed.noise._replace(spent=state.freedom.sum() - at(state.freedom, column))
         smoother = shape.informed(at(problem.smoothers[group], slot), noise)
-        target, known = residual + at(state.fit.values, column), at(posed.known, column)
+        target = residual + at(state.fit.values, column)
+        # A stand-in chooses its own penalties. The L of its term applies at the end.
+        known = None if isinstance(unwrapped(shape), StandIn) else at(posed.known, column)
         (curve, status), values, choice = whole_fit(shape, smoother, target, problem.weights, known)
         freedom = jnp.asarray(shape.freedom(smoother, curve, choice.L) - 1, values.dtype)
         curves = list(state.fit.curves)
