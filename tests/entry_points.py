@@ -92,6 +92,13 @@ def tested(x, y, w, key):
     return found.p_value, found.statistic
 
 
+def paired(x, y, w, key):
+    x = jnp.c_[x[:, 0], jnp.floor(2 * x[:, 1]), x[:, 2]]
+    shape = js.Additive({0: js.By(1, js.Periodic(0.7), 2), (0, 2): js.CoordinateMonotone()})
+    result = js.infer(x, y, shape, weights=w, key=key, draws=100)
+    return result(x), result.interval(x), result.fit.effects(1), result.p_values
+
+
 def under(loss, shape, **options):
     def call(x, y, w, key):
         x = jnp.floor(8 * x)
@@ -143,6 +150,8 @@ CALLS = {
     "newton": (0, under(js.Poisson(), js.Convex("convex"), L=1.0)),
     "local scoring": (0, under(js.Quantile(0.7), js.Categorical())),
     "scored sum": (2, under(js.Poisson(), js.Additive([js.Monotone(), js.Categorical()]))),
+    "overdispersed": (0, under(js.NegativeBinomial(2.0), js.Linear())),
+    "paired": (3, paired),
     "monotone derivatives": (0, derivatives(js.Monotone())),
     "convex derivatives": (0, derivatives(js.Convex())),
     "additive derivatives": (2, derivatives(js.Additive())),

@@ -37,6 +37,14 @@ def with_a_factor(x):
     return np.c_[x[:, :-1], five_levels(x[:, -1])]
 
 
+def with_three_groups(x):
+    return np.c_[x[:, 0], np.floor(3 * x[:, 1]), x[:, 2:]]
+
+
+def groups_and_a_surface(x):
+    return np.sin(3 * x[:, 0] + x[:, 1]) + 2 * x[:, 2] * x[:, 3]
+
+
 @dataclasses.dataclass(frozen=True)
 class Case:
     shape: js.Shape
@@ -50,6 +58,7 @@ class Case:
     float32_tolerance: float = 1e-3
     splits: bool = True  # whether the choice of L depends on the key
     is_quick: bool = False  # whether a plain `pytest` runs any of its tests
+    is_scalable: tuple[bool, ...] | bool = True  # whether a column's unit is arbitrary
 
     @property
     def takes_L(self):
@@ -70,7 +79,27 @@ class Case:
             return x, rng.binomial(30, special.expit(self.truth(x))) / 30, np.full(rows, 30.0)
         if self.loss == js.Poisson():
             return x, rng.poisson(10 * np.exp(self.truth(x))) / 10, np.full(rows, 10.0)
+        if isinstance(self.loss, js.NegativeBinomial):
+            return (
+                x,
+                1.0 * rng.negative_binomial(9, 1 / (1 + np.exp(self.truth(x)) / 9)),
+                np.ones(rows),
+            )
+        if isinstance(self.loss, js.Gamma | js.Tweedie):
+            return x, rng.gamma(50, np.exp(self.truth(x)) / 50), np.ones(rows)
         return x, self.truth(x) + 0.1 * rng.standard_t(3, rows), np.ones(rows)
+
+    def in_other_units(self, x, scale, shift):
+        """A period is in the units of x, and a code of a group has none."""
+        if isinstance(self.shape, js.Periodic):
+            return js.Periodic(scale * self.shape.period), scale * x + shift // scale * scale
+        return self.shape, np.where(self.is_scalable, scale * x + shift, x)
+
+    def fit_in_other_units(self, scale, shift, x, *rest):
+        """The fit, and the points in its units."""
+        shape, x = self.in_other_units(x, scale, shift)
+        fit = dataclasses.replace(self, shape=shape).fit(x, *rest)
+        return fit, self.in_other_units(self.points, scale, shift)[1]
 
     @property
     def points(self):
@@ -92,6 +121,7 @@ TABLE = {
     "rows": 100,
     "splits": False,
 }
+FACTOR = {"truth": lambda x: 2 * np.sin(40 * x), "design": five_levels, "splits": False}
 CASES = {
     "Monotone": Case(js.Monotone(), is_quick=True),
     "Convex": Case(js.Convex(), L=16.0, is_quick=True),
@@ -135,6 +165,22 @@ CASES = {
     "Poisson": Case(RISING, js.Poisson(), truth=rise_with_a_jump, splits=False),
     "PoissonTable": Case(
         js.Additive([js.Monotone(), js.Linear(), js.Categorical()]), js.Poisson(), **TABLE
+    ),
+    "Periodic": Case(js.Periodic(1), truth=lambda x: np.sin(2 * np.pi * x), L=0.05, splits=False),
+    "NegativeBinomial": Case(js.Categorical(), js.NegativeBinomial(), **FACTOR, tolerance=1e-5),
+    "Tweedie": Case(js.Categorical(), js.Tweedie(1.5), **FACTOR),
+    "PairedTerms": Case(
+        js.Additive({0: js.By(1, levels=3), (2, 3): js.Auto()}),
+        js.Gamma(),
+        truth=groups_and_a_surface,
+        columns=4,
+        design=with_three_groups,
+        rows=100,
+        # Paired terms solve normal equations, and their backfit stops sooner.
+        tolerance=1e-6,
+        float32_tolerance=1e-2,
+        splits=False,
+        is_scalable=(True, False, True, True),
     ),
     "Quantile": Case(js.Monotone(), js.Quantile(0.5), splits=False),
     "Huber": Case(RISING, js.Huber(), truth=rise_with_a_jump, splits=False),

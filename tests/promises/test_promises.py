@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from jaxshape._compile.dispatch import parallel_kernels
+from jaxshape.shapes.additive._components import named_terms
 from tests import compiled
 from tests.promises.cases import CASES, RISING, Case, member
 
@@ -139,9 +140,9 @@ class UnderEveryLoss(Promises):
 class UnderOtherLosses(Promises):
     def test_the_units_of_x_do_not_matter(self):
         x, y, weights = self.case.draw(4)
-        fit, moved = self.case.fit(x, y, weights), self.case.fit(704 * x - 9000, y, weights)
-        points = self.case.points
-        assert_allclose(moved(704 * points - 9000), fit(points), rtol=1e-6, atol=1e-9)
+        moved, points = self.case.fit_in_other_units(704, -9000, x, y, weights)
+        expected = self.case.fit(x, y, weights)(self.case.points)
+        assert_allclose(moved(points), expected, rtol=1e-6, atol=1e-9)
 
     def test_it_is_near_the_constant_on_noise(self):
         """On new rows, and by its own loss."""
@@ -189,11 +190,9 @@ class UnderALikelihood(Promises):
 class UnderSquaredError(Promises):
     def test_units_do_not_matter(self):
         x, y, weights = self.case.draw(4)
-        fit, moved = (
-            self.case.fit(x, y, weights),
-            self.case.fit(700 * x - 9000, 0.03 * y + 5, 1e7 * weights),
-        )
-        restored = (moved(700 * self.case.points - 9000) - 5) / 0.03
+        fit = self.case.fit(x, y, weights)
+        moved, points = self.case.fit_in_other_units(700, -9000, x, 0.03 * y + 5, 1e7 * weights)
+        restored = (moved(points) - 5) / 0.03
         assert_allclose(restored, fit(self.case.points), rtol=0, atol=self.case.tolerance)
         assert_allclose(
             moved.selection.loss / 0.03**2, fit.selection.loss, atol=self.case.tolerance
@@ -204,8 +203,8 @@ class UnderSquaredError(Promises):
         x, y, weights = self.case.draw(5)
         expected = self.case.fit(x, y, weights)
         with jax.enable_x64(False):
-            fit = self.case.fit(1.7e9 + 3000 * x, y + 100, weights)
-            result = fit(1.7e9 + 3000 * self.case.points)
+            fit, points = self.case.fit_in_other_units(3000, 1.7e9, x, y + 100, weights)
+            result = fit(points)
         assert fit.converged
         assert result.dtype == np.float32
         assert_allclose(
@@ -269,7 +268,7 @@ class AtAGivenL(Promises):
 
     def test_ties_are_pooled_with_summed_weights(self):
         x, y, weights = self.case.draw(3)
-        if self.case.shape == RISING:
+        if self.case.shape in (RISING, js.Periodic(1)):
             # Tied rows also tell the noise, so only their order is of no account.
             x = x.round(1)
             self.assert_same(
@@ -342,13 +341,15 @@ class OfOneColumn(Promises):
         assert_allclose(sum(map(np.vdot, reverse, tangents)), cotangent @ forward, atol=1e-9)
 
 
-class OfACurve(Promises):
+class WithEdges(Promises):
     def test_holds_its_edge_values(self):
         x, y, weights = self.case.draw(0)
         fit = self.case.fit(x, y, weights)
         edges = fit([x.min(), x.min(), x.max(), x.max()])
         assert_allclose(fit([-np.inf, -3, 1.5, 1e300], extrapolate="edge"), edges, atol=1e-12)
 
+
+class OfACurve(Promises):
     @pytest.mark.slow
     def test_accelerator_kernels_give_the_same_gradient(self):
         x, y, weights = self.case.draw(12)
@@ -384,6 +385,7 @@ def promises_of(case):
         AmongCandidates: is_squared and case.has_L,
         OfOneColumn: is_lone,
         OfACurve: is_lone and case.design is None,
+        WithEdges: is_lone and case.design is None and not isinstance(case.shape, js.Periodic),
     }
     return tuple(promises for promises, is_due in applies.items() if is_due)
 
@@ -398,4 +400,7 @@ def test_every_public_shape_and_loss_has_a_case():
     public = [value for name in js.__all__ if isinstance(value := getattr(js, name), type)]
     kinds = {cls for cls in public if issubclass(cls, js.Shape | js.Loss)} - {js.Shape, js.Loss}
     assert js.Monotone in kinds
-    assert kinds <= {type(part) for case in CASES.values() for part in (case.shape, case.loss)}
+    named = (getattr(case.shape, "components", None) for case in CASES.values())
+    parts = [shape for own in named for _, shape in named_terms(own)]
+    parts += [part for case in CASES.values() for part in (case.shape, case.loss)]
+    assert kinds <= set(map(type, parts))
