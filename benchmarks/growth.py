@@ -50,6 +50,13 @@ def with_factor(rows):
     return functools.partial(js.fit, table, y + rng.normal(0, 0.3, rows // 10)[level])
 
 
+def by_group(groups):
+    (x, y), rng = sample(30 * groups), np.random.default_rng(1)
+    group = rng.permutation(len(x)) // 30
+    table = {"x": x, "group": np.char.add("g", group.astype(str))}
+    return functools.partial(js.fit, table, y * rng.normal(1, 0.3, groups)[group], js.By("group"))
+
+
 def counts(y):
     return np.random.default_rng(1).poisson(np.exp(y))
 
@@ -66,6 +73,9 @@ WORKS = [
     Row("Constrained", 30_000, fitting(js.Constrained("unimodal"))),
     Row("Linear", 30_000, fitting(js.Linear())),
     Row("Auto", 3000, fitting(js.Auto())),
+    Row("By, groups of 30 rows", 100, by_group),
+    Row("Periodic", 30_000, fitting(js.Periodic(0.4 * np.pi))),
+    Row("a surface as a term", 10_000, fitting(js.Additive({(0, 1): js.Auto()}), columns=2)),
     Row("MultiIndex", 1000, fitting(js.MultiIndex(1), columns=3)),
     Row("CoordinateMonotone", 10_000, fitting(js.CoordinateMonotone(), columns=2)),
     # Each of its steps factorises a matrix with a row for each row of the data.

@@ -10,13 +10,14 @@ from typing import IO, Any
 
 from jaxshape.interop._records import RECORDS
 
-# The modules of version 0.1 that have gone, and that held a record or a public name.
+# The modules of version 0.1 that have gone, or that have lost a record or a public name.
 _OLD_MODULES = {
     "_base": "status",
     "estimators": "_auto _columns _density _fit _inputs _interval _prediction_interval "
     "_quantiles _result",
     "project": "_pieces _planes _spline",
     "shapes": "_additive _multi_index _shape",
+    "shapes.additive": "_additive",
 }
 
 
@@ -41,8 +42,10 @@ def load_old_pickle(
         # Any reader finds a class through its module, so the old names exist while it reads.
         for folder, files in _OLD_MODULES.items():
             for name in (f"jaxshape.{folder}.{file}" for file in files.split()):
-                sys.modules[name] = _stand_in(name)
+                if name in sys.modules:
+                    stack.callback(sys.modules.__setitem__, name, sys.modules[name])
                 stack.callback(sys.modules.pop, name, None)
+                sys.modules[name] = _stand_in(name)
         return load(file)
 
 

@@ -107,7 +107,7 @@ X, Y = np.arange(6.0), np.arange(6.0)
         ({"weights": np.zeros(6)}, ValueError, "weights are all zero"),
         ({"x": [], "y": []}, ValueError, "x is empty"),
         ({"x": 3}, ValueError, "x must have shape"),
-        ({"y": np.ones((6, 2))}, ValueError, "y must have shape .* jax.vmap"),
+        ({"y": np.ones((6, 2, 2))}, ValueError, "y must have shape .* jax.vmap"),
         ({"x": X[:2], "y": Y[:2]}, ValueError, "at least 3 rows .* L="),
         ({"weights": [1, 1, 0, 0, 0, 0]}, ValueError, "at least 3 rows .* has 2.* L="),
         ({"split": js.CrossFit(7)}, ValueError, "at least 7 rows .* L="),

@@ -18,12 +18,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from jaxshape._io.archive import read_archive, write_archive
-from tests.interop import format2
+from tests.interop import format2, format3
 from tests.interop.format1 import FOLDER, outputs
 from tests.montecarlo.cheap import run
 
 SAMPLES = sorted(FOLDER.glob("*.npz"))
-LATER = sorted(format2.FOLDER.glob("*.npz"))
+LATER = [path for own in (format2, format3) for path in sorted(own.FOLDER.glob("*.npz"))]
 GOOD = (FOLDER / "monotone.npz").read_bytes()
 
 
@@ -36,8 +36,8 @@ def test_files_of_format_1_still_give_their_results(path):
 
 
 @pytest.mark.parametrize("path", LATER, ids=lambda path: path.stem)
-def test_files_of_format_2_still_give_their_results(path):
-    expected = json.loads((format2.FOLDER / "expected.json").read_text())[path.stem]
+def test_files_of_later_formats_still_give_their_results(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     assert_allclose(format2.outputs(js.load(path)), expected, rtol=1e-11)
     assert "OK" in repr(js.load(path))
 
@@ -46,7 +46,7 @@ def test_there_is_a_file_for_every_built_in_shape():
     fits = [result for result in map(js.load, SAMPLES + LATER) if isinstance(result, js.Fit)]
     public = [getattr(js, name) for name in js.__all__]
     shapes = {c for c in public if isinstance(c, type) and issubclass(c, js.Shape)} - {js.Shape}
-    assert {type(fit.shape) for fit in fits} == shapes
+    assert {type(fit.shape) for fit in fits} == shapes - {js.By}  # which is saved within a sum
 
 
 @pytest.mark.slow

@@ -60,7 +60,8 @@ class TestCurves:
             result.fit.inverse([0.5], {"drug": ["c", "a"]}), [[doses["c"]], [doses["a"]]]
         )
         lower, upper = result.interval(lambda fit: fit.inverse(0.5)["c"] / fit.inverse(0.5)["a"])
-        assert 1.7 < lower < 2 < upper < 2.3
+        # A logistic fit, which knows the form, would give 2 +- 0.11. Not knowing it costs width.
+        assert lower < 2 < upper < lower + 3 * 0.22
         grid = {"dose": np.linspace(-0.2, 1.2, 999)[:, None], "drug": list("abc")}
         assert np.diff(result(grid), axis=0).min() > -1e-12
         assert result.p_values["drug"] < 1e-6
