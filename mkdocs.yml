@@ -10,6 +10,7 @@ nav:
       - guide/curves.md
       - guide/constrained.md
       - guide/tables.md
+      - guide/models.md
       - guide/surfaces.md
       - guide/losses.md
       - guide/intervals.md
@@ -26,6 +27,7 @@ nav:
           - notebooks/4-multivariate.md
           - notebooks/5-densities-and-intervals.md
           - notebooks/6-dose-response.md
+          - notebooks/7-a-whole-analysis.md
   - Reference:
       - reference/api.md
       - reference/inputs.md

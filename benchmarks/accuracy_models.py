@@ -27,7 +27,7 @@ def show(*cells):
 
 
 def simulated(name, model):
-    """Squared error of the predictor at new rows: over mgcv's default, and over its best formula."""
+    """The predictor's squared error at new rows, over that of mgcv's default and of its best."""
     cells = []
     for n, count in DRAWS.items():
         draws = list(model.draws(n, count, development=False))

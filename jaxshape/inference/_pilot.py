@@ -9,12 +9,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxshape._base.floats import divide
-from jaxshape._base.scans import add_by_label
-from jaxshape._base.sums import row_total, total
+from jaxshape._base.sums import total
 from jaxshape._compile.staging import minor_stage
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
@@ -25,18 +22,14 @@ from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.other_losses._fisher_scoring import within_limits
-from jaxshape.procedures.penalised._onto_cones import stand_in_for
+from jaxshape.procedures.penalised._cluster_noise import variance_of_waves
+from jaxshape.procedures.penalised._onto_cones import with_stand_ins
 from jaxshape.procedures.penalised._penalised import fit_loss, fit_squares
 from jaxshape.procedures.penalised._terms import Sum
 from jaxshape.shapes._by import By
-from jaxshape.shapes._with_missing import MISSING
 from jaxshape.shapes.additive._additive import as_terms
-from jaxshape.shapes.additive._ridge_start import FREEDOM, ridge_start
 from jaxshape.shapes.additive._terms import Groups, Terms
 from jaxshape.shapes.protocols._shape import Shape
-
-# The half turns of the waves that measure the noise which a curve might follow.
-_WAVES = np.arange(3, 9)
 
 
 class Pilot(NamedTuple):
@@ -59,7 +52,7 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any) -> Self:
         """`shape` is `plan.for_the_pilot`."""
-        terms = as_terms(shape, rows.for_shape()).with_shapes(stand_in_for)
+        terms = with_stand_ins(as_terms(shape, rows.for_shape()), clustered=clusters is not None)
         x, zero = rows.x.reshape(len(rows.y), -1).T, jnp.zeros((), rows.y.dtype)
         state, noise, together = None, Noise().of_mean(zero + 1), zero
         if isinstance(rows.loss, Objective):
@@ -70,7 +63,7 @@ class Pilot(NamedTuple):
         # The stiff fit that measures this would leave a paired term in its residuals.
         is_noisier = clusters is not None and len(plan.curves) > 0 and not plan.pairs
         if is_noisier:
-            together = _variance_of_waves(plan, x, rows.y, rows.weights, clusters)
+            together = variance_of_waves(x, x[plan.curves], rows.y, rows.weights, clusters)
         if state is None or is_noisier:
             state = fit_squares(rows, shape, terms, None, Noise(jnp.maximum(noise.least, together)))
         data = x, rows.y, rows.weights, noise, clusters, together
@@ -108,31 +101,3 @@ def _tuning(plan: Plan, groups: Groups, state: Sum) -> tuple[Prior | None, Array
     if not found:
         return None, None
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[np.argsort(columns)], *found)
-
-
-@minor_stage
-def _variance_of_waves(
-    plan: Plan, x: Float[Array, "d n"], y: Array, weights: Array, clusters: Array
-) -> Float[Array, ""]:
-    """How noisy a row seems, to judge by the clusters' inner products with waves along a curve.
-
-    A level that a subject has at all x then hardly counts, while one that a block of time has does.
-    A curve that was tuned on dependent rows would follow their noise, so a stiff one is taken out.
-    """
-    y -= total(weights * y) / total(weights)
-    residual = y - row_total(ridge_start(x, y, weights))
-
-    def of_wave(own: Array, turns: Array) -> Array:
-        present = own != MISSING
-        low, high = own.min(), jnp.where(present, own, own.min()).max()
-        wave = jnp.cos(turns * divide(own - low, high - low)) * present
-        terms = weights * wave * residual, weights * wave**2
-        sums, masses = (add_by_label(a, clusters, len(y)) for a in terms)
-        count, slope = jnp.sum(masses > 0, dtype=y.dtype), divide(total(sums), total(masses))
-        squares = divide(total((sums - slope * masses) ** 2), total(masses))
-        return squares * count / jnp.maximum(count - 1 - FREEDOM, count / 2 + 1)
-
-    turns = jnp.asarray(np.pi * _WAVES, y.dtype)
-    return lax.map(
-        lambda own: lax.map(lambda k: of_wave(own, k), turns).mean(), x[plan.curves]
-    ).max()

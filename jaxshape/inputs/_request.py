@@ -48,6 +48,7 @@ class Request(NamedTuple):
     stated: bool  # whether the call has given a split, clusters or `refit=False`
     refit: bool
     key: Any
+    clusters: Numbers | None  # their codes, if nothing else about the choice of L was stated
 
     @property
     def is_default(self) -> bool:
@@ -82,7 +83,8 @@ def read_request(data: Data, shape: Shape, size: int | None, options: Options) -
     if Ls is None and data.clusters is not None and isinstance(folds, Split):
         folds = _by_cluster(None if split is None and refit else folds, data, size)
     stated = split is not None or not refit or data.clusters is not None
-    return Request(Ls, known, select, folds, stated, bool(refit), key)
+    clusters = data.cluster_codes(size) if options._replace(L=None).leave_L_to_us else None
+    return Request(Ls, known, select, folds, stated, bool(refit), key, clusters)
 
 
 def _by_cluster(split: Split | None, data: Data, size: int | None) -> ByCluster:

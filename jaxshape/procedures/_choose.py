@@ -6,8 +6,9 @@
 | gives all of L, or has none to choose | `Known` |
 | has a shape that tunes itself, as `Auto` does | `SelfTuned` |
 | states a split, a selector or `refit=False` | `HeldOut` |
-| has only penalised terms, or under another loss built-in cones too | `Penalised` |
 | has built-in terms, of which one is `Auto` or `Periodic` | `Penalised` |
+| has clusters | `HeldOut` |
+| has only penalised terms, or under another loss built-in cones too | `Penalised` |
 | has a built-in curve, or a sum of those | `Averaged` |
 | is any other | `HeldOut`, on one half |
 
@@ -47,8 +48,8 @@ from jaxshape.shapes.protocols._vector_L import entries_of
 def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
     if has_pairs(shape):
         return Penalised(request.known if request.Ls is None else request.Ls[0])
-    if request.Ls is None and request.is_default and _is_penalised(sample, shape, request):
-        return Penalised(request.known)
+    if request.Ls is None and _is_penalised(sample, shape, request):
+        return Penalised(request.known, request.clusters)
     exact = sample.loss is not None and _is_cone(sample, shape)
     chosen = _least_squares(sample, shape, request, exact=exact)
     is_solved = sample.loss is None or (exact and isinstance(chosen, Known | HeldOut))
@@ -87,8 +88,10 @@ def fit_each(sample: Sample, shape: Shape, Ls: Numbers) -> Fit:
 
 def _is_penalised(sample: Sample, shape: Shape, request: Request) -> bool:
     terms = terms_of(shape, sample.width)
-    stand_ins = sample.loss is not None and request.known is None
-    stand_ins |= any(isinstance(term, Free | Periodic) for term in terms)
+    is_smooth = any(isinstance(term, Free | Periodic) for term in terms)
+    if not (request.is_default or (is_smooth and request.clusters is not None)):
+        return False
+    stand_ins = is_smooth or (sample.loss is not None and request.known is None)
     return (shape.univariate or fits_as(shape, Additive)) and all(
         isinstance(term, PenalisedShape)
         or (stand_ins and fits_as(term, Monotone, Convex, KMonotone))

@@ -77,3 +77,17 @@ def test_a_period_must_suit_its_column():
         js.fit(dates, np.arange(9), js.Periodic(365.25))
     with pytest.raises(ValueError, match="'year' needs dates, but x holds numbers"):
         js.fit(np.arange(9), np.arange(9), js.Periodic("year"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [js.Squared(), js.Gamma()], ids=repr)
+def test_a_trend_does_not_follow_the_noise_that_its_clusters_share(rng, loss):
+    t, shape = np.arange(400) / 20, js.Additive({0: [js.Auto(), js.Periodic(1)]})
+    blocks, truth = np.arange(400) // 10, 1 + 0.02 * t + 0.3 * np.sin(2 * np.pi * t)
+    noise = rng.normal(0, 0.1, 40)[blocks] + rng.normal(0, 0.03, 400)
+    y = np.asarray(loss.inverse_link(truth + noise))
+    fits = [js.fit(t, y, shape, loss=loss, clusters=own) for own in (None, blocks)]
+    careless, careful = (np.mean((fit.linear_predictor(t) - truth) ** 2) for fit in fits)
+    assert_allclose(fits[0].components(t)[:, 1], 0.3 * np.sin(2 * np.pi * t), atol=0.1)
+    # A fit of the true line and wave would have about a tenth of the blocks' variance.
+    assert careful < 0.4 * 0.1**2 < careless

@@ -33,6 +33,7 @@ from jaxshape.shapes._by import By, GroupCurves, Grouping
 from jaxshape.shapes._monotone import Monotone
 from jaxshape.shapes._multi_convex import MultiConvex
 from jaxshape.shapes._with_missing import CurveWithMissing, WithMissing, unwrapped
+from jaxshape.shapes.additive._additive import period_of
 from jaxshape.shapes.additive._terms import Terms
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._penalised import Penalised
@@ -53,17 +54,23 @@ _IF_EMPTY = 0.01
 _NEGLIGIBLE = 0.01
 
 
-def stand_in_for(shape: Shape) -> Shape:
+def with_stand_ins(terms: Terms, *, clustered: bool) -> Terms:
+    """Rows that have a season are a series, and so may depend on their neighbours too."""
+    independent = not clustered and not any(map(period_of, terms.groups.shapes))
+    return terms.with_shapes(functools.partial(_stand_in_for, independent=independent))
+
+
+def _stand_in_for(shape: Shape, *, independent: bool) -> Shape:
     """A term that has a penalty stands for itself."""
     if isinstance(shape, WithMissing):
-        return WithMissing(stand_in_for(shape.shape))
+        return WithMissing(_stand_in_for(shape.shape, independent=independent))
     if isinstance(shape, By):
         return PooledCurves(shape)
     if isinstance(shape, Bivariate):
         return SmoothSurface()
     if isinstance(shape, Penalised):
         return shape
-    return SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1))
+    return SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1), independent)
 
 
 class _Projection(NamedTuple):

@@ -30,7 +30,8 @@ from jaxshape.procedures.other_losses._fisher_scoring import (
     fisher_scoring,
     under_the_loss,
 )
-from jaxshape.procedures.penalised._onto_cones import on_the_cones, stand_in_for
+from jaxshape.procedures.penalised._cluster_noise import variance_of_waves
+from jaxshape.procedures.penalised._onto_cones import on_the_cones, with_stand_ins
 from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
 from jaxshape.results._fit import Fit
 from jaxshape.shapes._categorical import Categorical
@@ -58,6 +59,7 @@ _EVENTS_FOR_A_COEFFICIENT = 10
 @procedure
 class Penalised(Procedure):
     known: Numbers | None = None  # the entries of L that are given, with NaN for the others
+    clusters: Numbers | None = None  # a code for each row
 
     def has_derivative(self, shape: Shape, columns: int) -> bool:
         """A factor's penalty comes from a list. A spline's moves with the data."""
@@ -73,7 +75,7 @@ class Penalised(Procedure):
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
 
-        stand_ins = terms.with_shapes(stand_in_for)
+        stand_ins = with_stand_ins(terms, clustered=self.clusters is not None)
 
         def result(solution: Solution, choice: Choice, freedom: Array) -> Fit:
             squared = rows._replace(loss=Squared())
@@ -82,7 +84,7 @@ class Penalised(Procedure):
 
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
-            state, last = fit_loss(rows, shape, stand_ins, known, atoms)
+            state, last = fit_loss(rows, shape, stand_ins, known, atoms, self.clusters)
             error = state.error_on_new_rows(last.responses, last.weights, last.noise)
             state = on_the_cones(terms, state, rows.weights, last.weights, known)
             fit = result(*_summed(rows, shape, state, error))
@@ -92,8 +94,9 @@ class Penalised(Procedure):
             if atoms is None:
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
-        if isinstance(shape, Additive):
-            state = fit_squares(rows, shape, stand_ins, known, Noise())
+        if isinstance(shape, Additive) or self.clusters is not None:
+            noise = _given_clusters(Noise(), stand_ins, rows.y, rows.weights, self.clusters)
+            state = fit_squares(rows, shape, stand_ins, known, noise)
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
             state = on_the_cones(terms, state, rows.weights, rows.weights, known)
             return result(*_summed(rows, shape, state, error))
@@ -107,6 +110,18 @@ class Penalised(Procedure):
         freedom = jnp.full(1, shape.freedom(smoother, solution.curve, choice.L) - 1, rows.y.dtype)
         curve = restrain(solution.curve, rows.for_shape(), NEAR)
         return solution._replace(curve=curve), choice, freedom
+
+
+def _given_clusters(noise: Noise, terms: Terms, y: Array, weights: Array, clusters: Any) -> Noise:
+    if clusters is None:
+        return noise
+    groups, x = terms.groups, terms.groups.join(terms.x)
+    each = zip(groups.shapes, groups.columns, strict=True)
+    curves = [j for own, columns in each if not _is_plain(own) for j in columns]
+    least = jnp.maximum(
+        noise.least, variance_of_waves(x, x[np.array(curves)], y, weights, clusters)
+    )
+    return noise._replace(least=least, most=jnp.maximum(noise.most, least))
 
 
 def fit_squares(
@@ -136,7 +151,11 @@ def _exactly(rows: Standard, shape: Shape) -> Stop:
 
 def _is_free(terms: Terms) -> bool:
     """Whether it may pass the limits of the loss. A curve would run off at any stretch of zeros."""
-    return all(fits_as(unwrapped(shape), Linear, Categorical) for shape in terms.groups.shapes)
+    return all(map(_is_plain, terms.groups.shapes))
+
+
+def _is_plain(term: Shape) -> bool:
+    return fits_as(unwrapped(term), Linear, Categorical)
 
 
 def _held_near_its_rates(fit: Fit, rows: Standard, state: Sum, last: Round) -> Fit:
@@ -163,14 +182,20 @@ def _atoms(rows: Standard, terms: Terms) -> Atoms | None:
 
 
 def fit_loss(
-    rows: Standard, shape: Shape, terms: Terms, known: Array | None, atoms: Atoms | None
+    rows: Standard,
+    shape: Shape,
+    terms: Terms,
+    known: Array | None,
+    atoms: Atoms | None,
+    clusters: Any = None,
 ) -> tuple[Sum, Round]:
     """The terms under the rows' own loss, and the last working least squares."""
     assert isinstance(rows.loss, Objective)
     exact, limits = _exactly(rows, shape), rows.loss.limits
 
     def pose(this: Round) -> Posed:
-        return Posed.of(terms, this.responses, this.weights, this.noise, known)
+        noise = _given_clusters(this.noise, terms, this.responses, this.weights, clusters)
+        return Posed.of(terms, this.responses, this.weights, noise, known)
 
     def with_fit(state: Sum) -> tuple[Sum, Fitted]:
         freedom = 1 + state.freedom.sum()

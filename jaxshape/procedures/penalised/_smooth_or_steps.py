@@ -66,6 +66,8 @@ class SmoothOrSteps(StandIn):
     """Its L and direction are those of the projection."""
 
     signs: tuple[int, ...]
+    # Whether the rows are. If not, a point's neighbours predict its noise, so steps are not tried.
+    independent: bool
 
     def smoother(self, design: Axis, x: Array, weights: Array, most: int | None) -> Column:
         unbounded = jnp.array([-jnp.inf, jnp.inf], x.dtype)
@@ -132,7 +134,7 @@ def _contest(
         return sample.within + total(layout.weights * errors**2)
 
     pattern = pattern_in(spline.residual * jnp.sqrt(layout.weights), points.count)
-    tried = (points.count > PIECES) & (pattern > _LEAST_PATTERN)
+    tried = (points.count > PIECES) & (pattern > _LEAST_PATTERN) & shape.independent
     Ls, signs = (
         divide(jnp.asarray(_FALLS, y.dtype), points.x[-1] - points.x[0]),
         jnp.array(shape.signs, jnp.int32),
