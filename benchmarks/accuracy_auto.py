@@ -4,6 +4,7 @@ WHICH is `scenarios`, `development`, `tuning` or `real`. All but the last need `
 (Debian's `r-cran-mgcv`).
 """
 
+import dataclasses
 import itertools
 import sys
 
@@ -12,56 +13,44 @@ import numpy as np
 
 import jaxshape as js
 from benchmarks.curves import DEVELOPMENT, TUNING
-from benchmarks.curves_in_r import POINTS, by_r
+from benchmarks.curves_in_r import mgcv
+from benchmarks.tables import fitting, ratios, show
 
-SINGLE_SHAPES = [js.Monotone(), js.Convex(), js.KMonotone(3)]
-
-
-def show(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def compare(truth, n, replications, shapes=(), varied=False):
-    """Each draw's mean squared error: of mgcv, of `Auto`, and of each shape, on one half split.
-
-    With `varied`, half the designs are uneven, and the noise takes three levels, which count alike.
-    """
-    rng, draws = np.random.default_rng(0), []
-    for r in range(replications):
-        a, b = (1.5, 2.2) if varied and r % 2 else (1, 1)
-        noise = (0.1, 0.25, 0.6)[r // 2 % 3] if varied else 0.1
-        x, density = rng.beta(a, b, n), POINTS ** (a - 1) * (1 - POINTS) ** (b - 1)
-        y = truth(x) + noise * rng.normal(size=n)
-        draws.append((x, y, density / density.sum() * (0.1 / noise) ** 2))
-    xs, ys, weights = map(np.array, zip(*draws, strict=True))
-    found = [by_r("gaussian", xs, ys)] + [
-        [js.fit(x, y, shape, split=js.Holdout())(POINTS) for x, y in zip(xs, ys, strict=True)]
-        for shape in (js.Auto(), *shapes)
-    ]
-    return np.sum(weights * (np.array(found) - truth(POINTS)) ** 2, axis=2)
-
-
-def ratio(ours, theirs):
-    """That of the means, with its standard error."""
-    value = ours.mean() / theirs.mean()
-    error = np.std(ours - value * theirs, ddof=1) / theirs.mean() / np.sqrt(len(ours))
-    return f"{value:.3f} ± {error:.3f}"
+ESTIMATORS = {"Auto": fitting(js.Auto()), "mgcv": mgcv()}
+SINGLE = {repr(own): own for own in (js.Monotone(), js.Convex(), js.KMonotone(3))}
+DESIGNS = jax.random.uniform, lambda key, shape: jax.random.beta(key, 1.5, 2.2, shape)
+NOISES = 0.1, 0.25, 0.6
 
 
 def scenarios():
+    each = {str(k): getattr(js.scenarios, f"univariate{k}")() for k in range(1, 5)}
+    singles = {name: fitting(shape, split=js.Holdout()) for name, shape in SINGLE.items()}
+    study = js.simulate(each, ESTIMATORS | singles, [200, 2000], 100, test_points=2000)
     show("scenario", "n", "`Auto`", "over mgcv's", "over the best single shape's")
-    for k, n in itertools.product(range(1, 5), (200, 2000)):
-        truth = getattr(js.scenarios, f"univariate{k}")().truth
-        gam, ours, *singles = compare(lambda x, f=truth: np.asarray(f(x)), n, 40, SINGLE_SHAPES)
-        over_best = ours.mean() / np.mean(singles, axis=1).min()
-        show(str(k), f"{n:,}", f"{ours.mean():.2e}", ratio(ours, gam), f"{over_best:.2f}")
+    for name, (i, n) in itertools.product(each, enumerate(study.sizes)):
+        risks = {own: mean[i] for own, (mean, _) in study[name].means().items()}
+        over_best = risks["Auto"] / min(map(risks.get, singles))
+        over_mgcv = ratios(study[name], *ESTIMATORS, 3)[i]
+        show(name, f"{n:,}", f"{risks['Auto']:.2e}", over_mgcv, f"{over_best:.2f}")
+
+
+def varied(truth, n, replications):
+    """Even and uneven designs, at three levels of noise, which count alike."""
+    cases = list(itertools.product(DESIGNS, NOISES))
+    each = {
+        str(k): js.Scenario(truth, design=design, noise=js.scenarios.normal(scale))
+        for k, (design, scale) in enumerate(cases)
+    }
+    study = js.simulate(each, ESTIMATORS, [n], replications, test_points=1000, progress=False)
+    weights = [scale**-2 for _, scale in cases]
+    risks = {name: np.average(own, 0, weights) for name, own in study.mse.items()}
+    return ratios(dataclasses.replace(study["0"], mse=risks), *ESTIMATORS, 3)
 
 
 def against_mgcv(curves):
-    show("curve", "n = 200, 600 replications", "n = 2,000, 36 replications")
+    show("curve", "n = 200, 100 replications", "n = 2,000, 10 replications")
     for name, truth in curves.items():
-        errors = compare(truth, 200, 600, varied=True), compare(truth, 2000, 36, varied=True)
-        show(name, *(ratio(ours, gam) for gam, ours in errors))
+        show(name, *varied(truth, 200, 100), *varied(truth, 2000, 10))
 
 
 def data_sets():

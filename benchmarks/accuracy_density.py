@@ -20,12 +20,8 @@ def kde(x):
 def main():
     jax.config.update("jax_enable_x64", True)
     estimators = {"fit_density": js.fit_density, "gaussian_kde": js.OnHost(kde)}
-    for scenario in js.scenarios.laplace, js.scenarios.exponential:
-        print(
-            scenario.__name__,
-            js.simulate(scenario(), estimators, SIZES, 100, progress=False),
-            flush=True,
-        )
+    scenarios = {"Laplace": js.scenarios.laplace(), "exponential": js.scenarios.exponential()}
+    print(js.simulate(scenarios, estimators, SIZES, 100))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,6 @@
-"""The additive fit against pyGAM.
-
-Run as `python -m benchmarks.additive [replications]`, it prints the accuracy tables of the docs.
-"""
+"""The time of an additive fit, against pyGAM."""
 
 import functools
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +22,6 @@ SCENARIOS = {k: on_host(getattr(js.scenarios, f"additive{k}")()) for k in range(
 WIDE = 20, SCENARIOS[3][1]
 ZIGZAG = 1, lambda x: np.asarray(js.scenarios.univariate1().truth(x[..., 0]))
 JUMPS = 1, lambda x: np.asarray(js.scenarios.univariate2().truth(x[..., 0]))
-
-INDICES = np.array([[2, -1, 0, 1, 1], [1, 2, -2, 0, 1]]) / np.sqrt([[7], [10]])
-# For x uniform on [-1, 1]: a link for each index.
-LINKS = {
-    "tanh(2t)": [lambda t: np.tanh(2 * t)],
-    "t^2": [np.square],
-    "cos(4t)": [lambda t: np.cos(4 * t)],
-    "sign(t)": [np.sign],
-    "sin(3t) and abs(t)": [lambda t: np.sin(3 * t), np.abs],
-}
 
 
 def sample(rng, columns, truth, n=2000):
@@ -70,7 +56,7 @@ def alone(shape, columns, truth, n):
 
 
 def single_index(x):
-    return np.square((2 * x - 1) @ INDICES[0])
+    return np.square((2 * x - 1) @ np.array([2, -1, 0, 1, 1]) / np.sqrt(7))
 
 
 ROWS = [
@@ -99,42 +85,3 @@ SCALING = [
         for n in (2000, 20_000)
     ),
 ]
-
-
-def additive_errors(columns, truth, replications):
-    rng = np.random.default_rng(1)
-    for key in range(replications):
-        fit, points = js.fit(*sample(rng, columns, truth), key=key), rng.random((8192, columns))
-        yield np.mean((fit(points) - truth(points)) ** 2)
-
-
-def index_recovery(links, replications):
-    """For each replication, the cosine of the worst-recovered index, and the mean squared error."""
-    rng, indices = np.random.default_rng(1), INDICES[: len(links)]
-
-    def truth(x):
-        return sum(link((2 * x - 1) @ index) for link, index in zip(links, indices, strict=True))
-
-    for key in range(replications):
-        fit = js.fit(*sample(rng, 5, truth), js.MultiIndex(len(links)), key=key)
-        points = rng.random((8192, 5))
-        cosines = np.abs(np.asarray(fit.index) @ indices.T).max(axis=0)
-        yield cosines.min(), np.mean((fit(points) - truth(points)) ** 2)
-
-
-def print_accuracy(replications):
-    print("| scenario | d | mean MSE | standard error |\n| --- | --- | --- | --- |")
-    for name, (columns, truth) in (SCENARIOS | {"3, widened": WIDE}).items():
-        errors = np.array(list(additive_errors(columns, truth, replications)))
-        spread = errors.std(ddof=1) / np.sqrt(replications)
-        print(f"| {name} | {columns} | {errors.mean():.2e} | {spread:.0e} |", flush=True)
-    print("\n| links | cosine over 0.99 | least cosine | mean MSE |\n| --- | --- | --- | --- |")
-    for name, links in LINKS.items():
-        cosines, errors = np.transpose(list(index_recovery(links, replications)))
-        found = f"{np.sum(cosines > 0.99)} of {replications}"
-        print(f"| {name} | {found} | {cosines.min():.4f} | {errors.mean():.2e} |", flush=True)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print_accuracy(int(sys.argv[1]) if sys.argv[1:] else 100)

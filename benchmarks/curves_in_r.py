@@ -1,38 +1,50 @@
-"""Curves of one column from R's mgcv and quantreg, held flat beyond the data, as by "edge"."""
+"""Curves of one column from R, as estimators for `js.simulate`. They are flat beyond the data."""
 
+import functools
 import subprocess
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
-POINTS = (np.arange(500) + 0.5) / 500
+import jaxshape as js
 
-_R = """
-paths <- commandArgs(TRUE); kind <- paths[4]
-is_gam <- kind %in% c("gaussian", "binomial", "poisson")
-suppressMessages(library(if (is_gam) "mgcv" else "quantreg", character.only = TRUE))
-xs <- read.csv(paths[1], header = FALSE); ys <- read.csv(paths[2], header = FALSE)
-found <- mapply(function(x, y) {
-  at <- data.frame(x = pmin(pmax((1:500 - 0.5) / 500, min(x)), max(x))); rows <- data.frame(x, y)
-  if (is_gam) {
-    return(predict(gam(y ~ s(x, k = 30), kind, rows, method = "REML"), at, type = "response"))
-  }
-  fits <- lapply(2^seq(-7, 2, 0.5), function(lambda) try(suppressWarnings(rqss(
-    eval(bquote(y ~ qss(x, lambda = .(lambda)))), tau = as.numeric(kind), data = rows)), TRUE))
-  fits <- Filter(function(fit) inherits(fit, "rqss"), fits)
-  predict(fits[[which.min(sapply(fits, AIC, k = -1))]], at)
-}, xs, ys)
-write.table(found, paths[3], row.names = FALSE, col.names = FALSE)
+# It reads x, y and the points, a line each, and answers with a line of predictions.
+_SERVER = """
+suppressMessages(library(%s)); input <- file("stdin", "r")
+while (length(lines <- readLines(input, 3))) {
+  given <- lapply(lines, function(line) scan(text = line, quiet = TRUE))
+  rows <- data.frame(x = given[[1]], y = given[[2]])
+  at <- data.frame(x = pmin(pmax(given[[3]], min(rows$x)), max(rows$x)))
+  cat(format(suppressWarnings({%s}), digits = 17), "\\n"); flush(stdout())
+}
 """
 
 
-def by_r(kind, xs, ys):
-    """Each data set's curve at `POINTS`. `kind` is a family of mgcv, or a quantile's level."""
-    with tempfile.TemporaryDirectory() as folder:
-        script, *paths = (Path(folder) / name for name in ("R", "x", "y", "out"))
-        script.write_text(_R)
-        for path, table in zip(paths, (xs, ys), strict=False):
-            np.savetxt(path, np.transpose(table), delimiter=",")
-        subprocess.run(["Rscript", script, *paths, kind], check=True)
-        return np.loadtxt(paths[2]).T
+def _in_r(package, predictions):
+    @functools.cache
+    def server():
+        command = "Rscript", "-e", _SERVER % (package, predictions)
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def predict(*arrays):
+        for values in arrays:
+            print(*values.tolist(), file=server().stdin, flush=True)
+        return np.array(server().stdout.readline().split(), float)
+
+    return js.OnHost(lambda x, y: functools.partial(predict, x, y))
+
+
+def mgcv(family="gaussian"):
+    model = f"gam(y ~ s(x, k = 30), {family}, rows, method = 'REML')"
+    return _in_r("mgcv", f"predict({model}, at, type = 'response')")
+
+
+def scam(basis):
+    return _in_r("scam", f"predict(scam(y ~ s(x, k = 20, bs = '{basis}'), data = rows), at)")
+
+
+def quantreg(level):
+    """`rqss`, with the penalty that Schwarz's criterion chooses."""
+    model = f"rqss(eval(bquote(y ~ qss(x, lambda = .(own)))), tau = {level}, data = rows)"
+    fits = f"lapply(2^seq(-7, 2, 0.5), function(own) try({model}, TRUE))"
+    kept = f"fits <- Filter(function(fit) inherits(fit, 'rqss'), {fits})"
+    return _in_r("quantreg", f"{kept}; predict(fits[[which.min(sapply(fits, AIC, k = -1))]], at)")

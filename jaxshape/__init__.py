@@ -24,6 +24,9 @@ from jaxshape.losses._quantile import Quantile
 from jaxshape.losses._squared import Squared
 from jaxshape.losses._tweedie import Tweedie
 from jaxshape.montecarlo._host import OnHost
+from jaxshape.montecarlo._measures import Estimate
+from jaxshape.montecarlo._performance import Performance
+from jaxshape.montecarlo._replay import Replay
 from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.montecarlo._simulate import simulate
 from jaxshape.montecarlo._study import Slope, Study
@@ -59,6 +62,7 @@ __all__ = [
     "CoordinateMonotone",
     "CrossFit",
     "Density",
+    "Estimate",
     "Fit",
     "Gamma",
     "Holdout",
@@ -77,9 +81,11 @@ __all__ = [
     "MultiIndex",
     "NegativeBinomial",
     "OnHost",
+    "Performance",
     "Periodic",
     "Poisson",
     "Quantile",
+    "Replay",
     "Scenario",
     "Selection",
     "Selector",

@@ -1,6 +1,6 @@
-"""The paper's scenarios, binary and count ones, and error distributions for any scenario."""
+"""The paper's scenarios, ones of outcomes, counts, costs and groups, and error distributions."""
 
-from jaxshape.montecarlo._discrete import binary, counts
+from jaxshape.montecarlo._families import binary, costs, counts, groups
 from jaxshape.montecarlo._noise import (
     centred_at_quantile,
     contaminated,
@@ -31,8 +31,10 @@ __all__ = [
     "binary",
     "centred_at_quantile",
     "contaminated",
+    "costs",
     "counts",
     "exponential",
+    "groups",
     "heteroscedastic",
     "laplace",
     "normal",

@@ -97,11 +97,12 @@ class Replications:
         """Each as a function followed by its arguments."""
         scenario, n = self._scenario_of(data), self.n
         estimator = js.fit if self.fits else _standing_in(js.fit(*scenario.replication(n, 0), L=3))
-        plan = Plan(scenario, (("ours", estimator),), (), _TEST_POINTS)
+        plan = Plan(scenario, {"ours": estimator}, {}, _TEST_POINTS)
         stages = Stages.of(plan, n, plan.shared_inputs(read_seed(0)))
-        draw = stages.draw.side_by_side, np.arange(BATCH, dtype=np.int32)[None], *stages.shared
-        drawn, _ = jax.jit(draw[0])(*draw[1:])
-        return [draw, (stages.assess[0].side_by_side, drawn, stages.options[0])]
+        numbers, assess = np.arange(BATCH, dtype=np.int32)[None], stages.assess["ours"]
+        draw = stages.draw.side_by_side, [numbers], stages.draw.constants
+        *drawn, _ = jax.jit(draw[0])(*draw[1:])
+        return [draw, (assess.side_by_side, drawn, assess.constants)]
 
     def _scenario_of(self, data):
         def design(key, shape):

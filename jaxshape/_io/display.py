@@ -9,6 +9,12 @@ def as_text(title: str, lines: Sequence[tuple[str, str]]) -> str:
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in lines)])
 
 
+def as_table(title: str, rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([title, *lines])
+
+
 def _escaped(text: str) -> str:
     # Notebooks typeset what lies between dollar signs, unless each is in an element of its own.
     return html.escape(text).replace("$", "<span>$</span>")

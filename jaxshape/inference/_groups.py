@@ -54,10 +54,12 @@ class GroupBlock(NamedTuple):
             jnp.full(form, jnp.inf, nodes.dtype) for form in (JUMPS, (term.count, JUMPS))
         )
         if pooled.shared is not None:
+            assert pooled.alone is not None
+            assert pooled.own_shares is not None
             common, found = _jumps(pooled.shared, nodes), jax.vmap(_jumps, (0, None))
             jumps = jnp.where(
                 pooled.own_shares[:, None] > 0, found(pooled.alone, nodes), common[None]
-            )  # type: ignore[index, arg-type]
+            )
 
         def columns(count: int, places: Array) -> Array:
             steps = (nodes[:, None] > places[None]).astype(nodes.dtype)

@@ -15,6 +15,8 @@ _OLD_MODULES = {
     "_base": "status",
     "estimators": "_auto _columns _density _fit _inputs _interval _prediction_interval "
     "_quantiles _result",
+    "interop": "_plot_rates",
+    "montecarlo": "_discrete",
     "project": "_pieces _planes _spline",
     "shapes": "_additive _multi_index _shape",
     "shapes.additive": "_additive",
@@ -52,5 +54,7 @@ def load_old_pickle(
 def _stand_in(name: str) -> types.ModuleType:
     """A module that has every record and every public name."""
     module, package = types.ModuleType(name), sys.modules["jaxshape"]
-    vars(module).update({own: getattr(package, own) for own in package.__all__} | RECORDS)
+    for front in package.plot, package.scenarios, package:
+        vars(module).update({own: getattr(front, own) for own in front.__all__})
+    vars(module).update(RECORDS)
     return module

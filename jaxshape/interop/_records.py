@@ -1,4 +1,4 @@
-"""Results as a JSON tree that points at arrays, and back. Only the classes named here are built."""
+"""Results as a JSON tree that points at arrays, and back. Only known classes are built."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from jaxshape.inference._result import Inference
 from jaxshape.inference._wald import Effects
 from jaxshape.inputs._amounts import Amounts
 from jaxshape.inputs._columns import Columns
+from jaxshape.interop._own_classes import attributes_of, rebuilt
 from jaxshape.losses._gamma import Gamma
 from jaxshape.losses._huber import Huber
 from jaxshape.losses._logistic import Logistic
@@ -125,16 +126,17 @@ _NAMES = {cls: name for name, cls in RECORDS.items()}
 
 def _fields(cls: Any) -> dict[str, str]:
     """Attribute names, by their names in a file."""
-    names = (
-        [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else cls._fields
-    )
+    names = getattr(cls, "_fields", None) or [
+        field.name for field in dataclasses.fields(cls) if field.metadata.get("saved", True)
+    ]
     return {name.lstrip("_"): name for name in names}
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray], others: list[Any] | None = None) -> Any:
     """A JSON tree for `value`. Its arrays are added to `arrays`.
 
-    A part that is no record, such as a user's own shape, is added to `others`, or else refused.
+    A part that is no record, such as a user's own shape, is added to `others`. With none, it is
+    stored by its class's name and its attributes.
     """
 
     def node(value: Any) -> Any:
@@ -151,13 +153,13 @@ def encode(value: Any, arrays: dict[str, np.ndarray], others: list[Any] | None =
             return {"record": _NAMES[type(value)], "fields": fields}
         if type(value) is tuple:
             return [node(item) for item in value]
-        if type(value) is dict:
+        if type(value) is list:
+            return {"list": [node(item) for item in value]}
+        if type(value) is dict and all(isinstance(key, str) for key in value):
             return {"dict": {key: node(item) for key, item in value.items()}}
         if others is None:
-            raise TypeError(
-                f"A {type(value).__name__} cannot be saved: a file holds built-in shapes and "
-                "losses only. For your own, use pickle."
-            )
+            fields = {name: node(item) for name, item in attributes_of(value).items()}
+            return {"own": type(value).__qualname__, "fields": fields}
         others.append(value)
         return {"other": len(others) - 1}
 
@@ -168,7 +170,9 @@ def _is_plain(array: Any) -> bool:
     return not is_traced(array) and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
 
 
-def decode(tree: Any, arrays: dict[str, Any], others: Sequence[Any] = ()) -> Any:
+def decode(
+    tree: Any, arrays: dict[str, Any], others: Sequence[Any] = (), classes: Sequence[type] = ()
+) -> Any:
     """What `encode` was given."""
 
     def value(node: Any) -> Any:
@@ -182,6 +186,11 @@ def decode(tree: Any, arrays: dict[str, Any], others: Sequence[Any] = ()) -> Any
             return others[node["other"]]
         if "dict" in node:
             return {key: value(item) for key, item in node["dict"].items()}
+        if "list" in node:
+            return [*map(value, node["list"])]
+        if "own" in node:
+            fields = {name: value(item) for name, item in node["fields"].items()}
+            return rebuilt(node["own"], fields, classes)
         cls = RECORDS[node["record"]]
         return _built(cls, {_fields(cls)[key]: value(item) for key, item in node["fields"].items()})
 

@@ -1,6 +1,7 @@
 """Saving and loading fits, inferences, densities and studies."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxshape._base.units import Wide
 from jaxshape._compile.tracing import is_traced, working_dtype
 from jaxshape._io.archive import DamagedFileError, read_archive, write_archive
 from jaxshape.inference._result import Inference
+from jaxshape.interop._own_classes import OwnClassError, read_classes
 from jaxshape.interop._records import decode, encode
 from jaxshape.montecarlo._results import finished_study
 from jaxshape.montecarlo._study import Study
@@ -42,12 +44,16 @@ def save(path: str | os.PathLike[str], result: Fit | Inference | Density | Study
     write_archive(Path(path), {"kind": kind, "content": encode(result, arrays)}, arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], classes: type | Iterable[type] = ()) -> Any:
     """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
 
     The folder of a checkpoint gives a `Study` of the replications that it has finished.
 
     A float64 fit needs `jax_enable_x64`; without it this raises, and does not round.
+
+    Args:
+        classes: The class of each shape or loss of your own that the file holds. A `NamedTuple` or
+            dataclass of the same module, such as your shape's curve, need not be given.
 
     >>> js.load(js.__file__)
     Traceback (most recent call last):
@@ -62,11 +68,12 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(
             f"{path} is part of a checkpoint. Pass its folder to js.load or js.simulate."
         )
+    classes = read_classes(classes)
     placed = as_in_use(kind, arrays, path)
     try:
-        result = decode(header["content"], placed)
+        result = decode(header["content"], placed, classes=classes)
         _check_whole(result, KINDS[str(kind)])
-    except MemoryError:
+    except (MemoryError, OwnClassError):
         raise
     except Exception as error:  # Whatever a wrong tree trips over, the cause is the same.
         raise DamagedFileError(path, f"{type(error).__name__}: {error}") from error
@@ -90,7 +97,8 @@ def _check_whole(result: Any, cls: type) -> None:
     if not isinstance(result, cls):
         raise TypeError(f"it holds no {cls.__name__}")
     if isinstance(result, Study):
-        if {risks.shape[0] for risks in result.failed.values()} != {len(result.sizes)}:
+        cells = *([len(result.scenarios)] if result.scenarios else []), len(result.sizes)
+        if {flags.shape[:-1] for flags in result.failed.values()} != {cells}:
             raise ValueError("its arrays do not match its sizes")
         return
     if isinstance(result, Inference):

@@ -1,8 +1,10 @@
 """Several processes as one: which GPUs each takes, and how they settle on one number."""
 
 import os
+import pickle
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,19 @@ def least_of_all(mesh: Mesh, value: int) -> int:
     spread = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
     values = jax.make_array_from_callback((mesh.size,), spread, lambda _: np.full(1, value, "i4"))
     return int(jax.jit(jnp.min, out_shardings=NamedSharding(mesh, PartitionSpec()))(values))
+
+
+def from_all(mesh: Mesh, own: dict[Any, Any]) -> dict[Any, Any]:
+    """The union of the dicts that the mesh's processes give. Each of them must call this."""
+    if not mesh.is_multi_process:
+        return own
+    content = pickle.dumps(own)
+    size = 1 << (-least_of_all(mesh, -len(content))).bit_length()
+    row = np.frombuffer(content.ljust(size), np.uint8)[None]
+    spread = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    rows = jax.make_array_from_callback((mesh.size, size), spread, lambda _: row)
+    rows = jax.jit(jnp.copy, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows)
+    return {key: v for sent in np.asarray(rows) for key, v in pickle.loads(sent).items()}
 
 
 def join_processes() -> None:

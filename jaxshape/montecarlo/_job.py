@@ -7,14 +7,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxshape._compile.tracing import working_dtype
 from jaxshape._io.warning import warn
 from jaxshape.montecarlo._checkpoint import Chunk
 from jaxshape.montecarlo._cluster import least_of_all
-from jaxshape.montecarlo._fingerprint import fingerprint
 from jaxshape.montecarlo._memory import choose_layout, is_out_of_memory
 from jaxshape.montecarlo._programs import Layout
-from jaxshape.montecarlo._replicate import Plan, Records
+from jaxshape.montecarlo._replicate import DATA, Plan, Records, joined
 from jaxshape.montecarlo._runner import Runner, Stages
 
 # A chunk lasts a twentieth of the time so far, within these seconds, and ends with a whole batch.
@@ -24,8 +22,11 @@ _BATCHES_IN_A_CHUNK = 2
 
 
 class Job:
+    """The work of one scenario."""
+
     def __init__(
         self,
+        scenario: str | None,
         plan: Plan,
         seed: np.ndarray,
         mesh: Mesh,
@@ -34,14 +35,7 @@ class Job:
         memory: int | None,
     ) -> None:
         self.plan, self.mesh, self._chunk, self._memory = plan, mesh, chunk, memory
-        self._most = min(chunk or replications, replications)
-        self.settings = {
-            "precision": str(working_dtype()),
-            "test_points": str(plan.test_points),
-            "estimators": str([name for name, _ in plan.estimators]),
-            "statistics": str([name for name, _ in plan.statistics]),
-            "key": str(seed.tolist()),
-        }
+        self._scenario, self._most = scenario, min(chunk or replications, replications)
         self._stages: dict[int, Stages] = {}
         self._shared = plan.shared_inputs(seed)
         self._smaller: dict[int, Layout] = {}  # by n, once memory has run out
@@ -52,24 +46,15 @@ class Job:
             self._stages[n] = Stages.of(self.plan, n, self._shared)
         return self._stages[n]
 
-    def programs(self, n: int) -> dict[str, str]:
-        """The fingerprints of all that decides a replication of size n, by what to call each."""
-        stages, others = self.stages(n), " or one of its statistics" * bool(self.plan.statistics)
-        digests = {"the scenario": stages.draw.digest}
-        for i, (name, _) in enumerate(self.plan.estimators):
-            host = stages.hosted[i]
-            parts = stages.assess[i].digest, stages.options[i], host and host._settings()
-            digests[f"estimator {name!r}{others}"] = fingerprint(parts).digest
-        return digests
-
-    def run(self, n: int, start: int, stop: int) -> Iterator[Chunk]:
+    def run(self, n: int, start: int, stop: int, estimators: list[str]) -> Iterator[Chunk]:
         """Replications `start` to `stop` of size n, as they finish."""
-        stages = self.stages(n)
+        stages = self.stages(n).only(estimators)
         layout = self._smaller.get(n) or choose_layout(stages, self.mesh, self._most, self._memory)
+        digests = stages.digests()
         while start < stop:
             try:
-                for chunk in self._chunks(Runner(stages, layout), n, start, stop):
-                    yield chunk
+                for records in self._chunks(Runner(stages, layout), start, stop):
+                    yield (chunk := Chunk(self._scenario, n, start, records, digests))
                     start = chunk.stop
             # JAX raises a failed allocation as either, depending on how the program was called.
             except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -83,15 +68,14 @@ class Job:
                 )
                 layout = self._smaller[n] = layout.halved()
 
-    def _chunks(self, runner: Runner, n: int, start: int, stop: int) -> Iterator[Chunk]:
+    def _chunks(self, runner: Runner, start: int, stop: int) -> Iterator[Records]:
         batches, end, opened = [], start, time.perf_counter()
         for records in self._batches(runner, start, stop):
             batches.append(records)
-            end += len(records["data"])
+            end += len(records[DATA])
             is_late = time.perf_counter() - opened >= self._chunk_seconds()
             if end == stop or (end - start == self._chunk if self._chunk else is_late):
-                joined = {name: np.concatenate([b[name] for b in batches]) for name in records}
-                yield Chunk(n, start, joined, self.programs(n))
+                yield joined(batches)
                 batches, start, opened = [], end, time.perf_counter()
 
     def _batches(self, runner: Runner, start: int, stop: int) -> Iterator[Records]:

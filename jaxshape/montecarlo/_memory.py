@@ -38,14 +38,15 @@ def choose_layout(stages: Stages, mesh: Mesh, most: int, memory: int | None) -> 
     devices = mesh.local_devices
     budget = memory or _default_budget(devices)
     drawn = _bytes(stages.draw.output)
-    each = _held(mesh, drawn, _bytes([stage.output for stage in stages.assess]))
-    in_cache = min(_MOST_IN_A_BATCH, _BATCH_BYTES // drawn)
+    records = _bytes([stage.output for stage in stages.assess.values()])
+    each = _held(mesh, drawn, records)
+    in_cache = min(_MOST_IN_A_BATCH, _BATCH_BYTES // max(drawn, records))
     # A CPU is fastest with one replication at a time, which stays in its cache.
     if devices[0].platform == "cpu" and not parallel_kernels.value:
         return Layout(mesh, 1, least_of_all(mesh, max(min(in_cache, budget // (2 * each)), 1)))
     wanted = -(-most // mesh.size)
-    # The host takes a copy of the batch for its own estimators, and works through it as a CPU does.
-    limit = min(wanted, in_cache) if any(stages.hosted) else wanted
+    # The host takes a copy of the batch for its own functions, and works through it as a CPU does.
+    limit = min(wanted, in_cache) if stages.hosted else wanted
 
     def evened(widest: int) -> int:
         """The least width that needs no more batches than `widest`, so that the last is full."""
@@ -70,8 +71,8 @@ def choose_layout(stages: Stages, mesh: Mesh, most: int, memory: int | None) -> 
 
 def needed_bytes(stages: Stages, layout: Layout) -> int:
     """The most memory that a device holds for batches of this layout, by the compiler's account."""
-    draw, *assess = (stage.memory(layout) for stage in (stages.draw, *stages.assess))
-    predictions = sum(map(bool, stages.hosted)) * _bytes(stages.draw.output[0].truth) * layout.width
+    draw, *assess = (stage.memory(layout) for stage in (stages.draw, *stages.assess.values()))
+    predictions = len(stages.hosted) * _bytes(stages.draw.output[0].truth) * layout.width
     held = _held(layout.mesh, draw.output + predictions, sum(use.output for use in assess))
     # The stages run one after another, so they take turns with the scratch memory.
     return held + max(use.scratch for use in (draw, *assess))

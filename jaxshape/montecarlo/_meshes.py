@@ -3,14 +3,12 @@
 A replication runs whole on one device, so the axes of the caller's mesh mean nothing to it.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import AxisType, Mesh, NamedSharding
-from jaxtyping import PyTree
 
 
 def read_mesh(mesh: Any) -> Mesh:
@@ -26,19 +24,14 @@ def no_mesh_set() -> jax.set_mesh:
     return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
-def without_explicit_axes(function: Any, forms: tuple[PyTree, ...]) -> Callable[..., PyTree]:
-    """A jitted function for inputs like `forms`, which `shard_map` can call whatever it reads.
+def without_explicit_axes(program: ClosedJaxpr) -> ClosedJaxpr:
+    """A program that `shard_map` can call, whatever it reads.
 
     Every array that is made under a mesh with explicit axes has that mesh in its type, and
     `shard_map` refuses a function that closes over one. Such a function is traced again from its
     jaxpr, with plain copies of those arrays.
     """
-    program = function.trace(*forms).jaxpr
-    if not any(map(_has_explicit_axes, program.consts)):
-        return function
-    flat = jaxpr_as_fun(_retraced(program))
-    structure = jax.tree.structure(jax.eval_shape(function, *forms))
-    return lambda *inputs: jax.tree.unflatten(structure, flat(*jax.tree.leaves(inputs)))
+    return _retraced(program) if any(map(_has_explicit_axes, program.consts)) else program
 
 
 def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:

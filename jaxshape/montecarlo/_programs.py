@@ -1,7 +1,7 @@
 """A stage of a replication as a program for every device, compiled once.
 
 Every study traces its functions anew, and so sees the values that they read now. Stages whose
-traces have the same fingerprint share their compiled program.
+traces differ only in their floats share their compiled program.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from jaxshape.montecarlo._fingerprint import fingerprint
 from jaxshape.montecarlo._meshes import without_explicit_axes
+from jaxshape.montecarlo._numbers import without_its_numbers
 
 # Compiled code takes memory maps, of which a process may have only some 65,000.
 _MOST_STAGES = 48
@@ -53,6 +54,11 @@ class Layout(NamedTuple):
     def halved(self) -> "Layout":
         return Layout(self.mesh, max(self.width // 2, 1), max(self.steps // 2, 1))
 
+    def dealt(self, values: np.ndarray) -> Array:
+        """An array with a row for each place. A process need fill only those of its devices."""
+        values = values.reshape(self.steps, self.stride, *values.shape[1:])
+        return jax.make_array_from_callback(values.shape, self.spread, values.__getitem__)
+
     def placed(self, values: PyTree) -> PyTree:
         """Host values on every device. All processes hold the same, so each fills its own."""
 
@@ -82,27 +88,42 @@ def _compiled_for(digest: str) -> _Compiled:
     return _Compiled()
 
 
-class Stage:
-    """`function(own, *shared)` for inputs like `examples`, where `own` is one replication's."""
+def _form(value: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
 
-    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
-        forms = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), examples)
+
+class Stage:
+    """`function(own, *shared)`, where `own` is like `example` and belongs to one replication.
+
+    Its program sees flat lists. All that the replications share are its `constants`.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], example: PyTree, *shared: PyTree) -> None:
+        forms = jax.tree.map(_form, (example, *shared))
         # A new function has no trace in JAX's cache.
-        jitted = jax.jit(lambda *arguments: function(*arguments))
-        self._function, self._forms = without_explicit_axes(jitted, forms), forms
-        self.output = jax.eval_shape(jitted, *forms)
+        traced, self.output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*forms)
+        opened, numbers = without_its_numbers(without_explicit_axes(traced))
+        given = len(jax.tree.leaves(shared))
+        self.constants = [*jax.tree.leaves(shared), *numbers]
+        self._forms = jax.tree.leaves(forms[0]), [*map(_form, self.constants)]
+        self._function = jax.jit(lambda own, rest: opened(own + rest[:given], rest[given:]))
         # JAX reads this setting only when it compiles, and then draws other numbers.
         setting = jax.config.values["jax_threefry_partitionable"]
-        self.digest, self.calls_host = fingerprint(
-            (jitted.trace(*forms).jaxpr, str(jax.tree.structure((forms, self.output))), setting)
+        program = self._function.trace(*self._forms).jaxpr
+        kind, self.calls_host = fingerprint((program, len(self._forms[0]), setting))
+        self.digest = fingerprint((kind, numbers)).digest
+        self._compiled = _Compiled() if self.calls_host else _compiled_for(kind)
+
+    def on(self, layout: Layout) -> Callable[[Array, PyTree], PyTree]:
+        """From a count and a batch, to the results of its first `count` replications or more."""
+        program, constants = self.program(layout), layout.placed(self.constants)
+        structure = jax.tree.structure(self.output)
+        return lambda count, own: jax.tree.unflatten(
+            structure, program(count, jax.tree.leaves(own), constants)
         )
-        self._compiled = _Compiled() if self.calls_host else _compiled_for(self.digest)
 
     def program(self, layout: Layout) -> jax.stages.Compiled:
-        """From `(count, own, *shared)` to the results of the first `count` replications or more.
-
-        The count is an argument, so any number share the program.
-        """
+        """The count is an argument, so any number of replications share the program."""
         if self._compiled.program is None or self._compiled.program[0] != layout:
             self._compiled.program = layout, self._compile(layout)
         return self._compiled.program[1]
@@ -127,7 +148,8 @@ class Stage:
             return jax.tree.map(lambda all, new: all.at[step].set(new[None]), results, result)
 
         blank = jax.tree.map(
-            lambda form: jnp.zeros((layout.steps, 1, *form.shape), form.dtype), self.output
+            lambda form: jnp.zeros((layout.steps, 1, *form.shape), form.dtype),
+            jax.tree.leaves(self.output),
         )
         first = lax.axis_index(layout.mesh.axis_names)
         steps = (count - first + layout.stride - 1) // layout.stride

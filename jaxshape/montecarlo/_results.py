@@ -1,63 +1,98 @@
 """The results so far, and which replications are still to run."""
 
-import ast
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxshape._io.status import Status
-from jaxshape.montecarlo._checkpoint import Chunk, read_chunks
-from jaxshape.montecarlo._replicate import Records
+from jaxshape.montecarlo._checkpoint import Axes, Chunk, read_chunks
+from jaxshape.montecarlo._replicate import DATA, Records
+from jaxshape.montecarlo._statistics import PAIR, nested
 from jaxshape.montecarlo._study import Study
 
 
 class Results:
-    def __init__(self, sizes: tuple[int, ...], replications: int) -> None:
-        self._sizes = sizes
-        self.done = np.zeros((len(sizes), replications), bool)
+    """Its arrays have axes of scenarios, sizes and replications."""
+
+    def __init__(self, axes: Axes, replications: int) -> None:
+        self.axes, self._form = axes, (len(axes.scenarios), len(axes.sizes), replications)
+        self.done = np.zeros((len(axes.estimators), *self._form), bool)
         self._records: Records = {}
+        self._intervals: dict[tuple[str, ...], None] = {}
 
     def add(self, chunk: Chunk) -> None:
         """Take in a chunk, less any replications beyond those asked for."""
-        place = self._sizes.index(chunk.n), slice(chunk.start, chunk.stop)
-        for name, values in chunk.records.items():
-            if name == "data":
-                continue
-            if name not in self._records:
-                blank = np.nan if values.dtype.kind in "fc" else 0
-                blank = Status.NOT_RUN if name.endswith(".status") else blank
-                form = self.done.shape + values.shape[1:]
-                self._records[name] = np.full(form, blank, values.dtype)
-            if values.shape[1:] != self._records[name].shape[2:]:
-                raise ValueError(
-                    "L and each of the statistics must have the same shape at every size."
-                )
-            self._records[name][place] = values[: len(self.done[place])]
-        self.done[place] = True
+        chunk = chunk.until(self._form[-1])
+        place = *self._cell(chunk.scenario, chunk.n), slice(chunk.start, chunk.stop)
+        for key, values in chunk.records.items():
+            if key[2:] and key[-1] == PAIR:
+                key = key[:-1]
+                self._intervals[key[0], *key[2:]] = None
+            if key != DATA:
+                whole = self._with_room(key, values)
+                whole[place] = _padded(values, 1, whole.shape[3:])
+        for name in chunk.estimators:
+            self.done[self.axes.estimators.index(name), *place] = True
 
-    def gaps(self, n: int) -> Iterator[tuple[int, int]]:
-        """The ranges of replications that size n lacks."""
-        edges = np.flatnonzero(np.diff(self.done[self._sizes.index(n)], prepend=True, append=True))
-        return zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True)
+    def _cell(self, scenario: str | None, n: int) -> tuple[int, int]:
+        return self.axes.scenarios.index(scenario), self.axes.sizes.index(n)
 
-    def study(self, names: Sequence[str], labels: Sequence[str]) -> Study:
-        """Given the names of the estimators, and the labels of the statistics."""
+    def _with_room(self, key: Any, values: np.ndarray) -> np.ndarray:
+        """The array that takes them. Scenarios may differ in their columns, and so in their L."""
+        if key not in self._records:
+            blank = np.nan if values.dtype.kind in "fc" else 0
+            blank = Status.NOT_RUN if key[1:] == ("status",) else blank
+            self._records[key] = np.full(self._form + values.shape[1:], blank, values.dtype)
+        whole = self._records[key]
+        if key[1:] == ("L",):
+            lengths = itertools.zip_longest(whole.shape[3:], values.shape[1:], fillvalue=1)
+            whole = _padded(whole, 3, tuple(map(max, lengths)))
+        elif values.shape[1:] != whole.shape[3:]:
+            raise ValueError(
+                f"Statistic {key[2]!r} must have the same shape at every size and scenario."
+            )
+        self._records[key] = whole.astype(np.result_type(whole, values), copy=False)
+        return self._records[key]
 
-        def by_estimator(field: str) -> dict[str, np.ndarray]:
-            return {name: self._records[f"{i}.{field}"] for i, name in enumerate(names)}
+    def leave_undefined(self, label: str) -> None:
+        """Make a statistic NaN for each estimator that has no value of it."""
+        for name in self.axes.estimators:
+            if not any(key[:3] == (name, "statistics", label) for key in self._records):
+                self._records[name, "statistics", label] = np.full(self._form, np.nan)
 
-        statistics = {
-            name: {
-                label: self._records[f"{i}.{j}"]
-                for j, label in enumerate(labels)
-                if f"{i}.{j}" in self._records
-            }
-            for i, name in enumerate(names)
-        }
-        return Study(
-            self._sizes, by_estimator("risk"), by_estimator("L"), by_estimator("status"), statistics
+    def gaps(self, scenario: str | None, n: int) -> Iterator[tuple[int, int, list[str]]]:
+        """Ranges of replications, each with the estimators that lack it."""
+        done = self.done[:, *self._cell(scenario, n)]
+        edges = np.flatnonzero((done[:, 1:] != done[:, :-1]).any(axis=0)) + 1
+        for start, stop in itertools.pairwise([0, *edges.tolist(), done.shape[1]]):
+            if names := list(itertools.compress(self.axes.estimators, ~done[:, start])):
+                yield start, stop, names
+
+    def study(self) -> Study:
+        scenarios, sizes, names = self.axes
+        is_lone = scenarios == (None,)
+        arrays = {key: a[0] if is_lone else a for key, a in self._records.items()}
+        risk, L, status = (
+            {name: arrays[name, k] for name in names} for k in ("risk", "L", "status")
         )
+        statistics = {
+            name: nested({key[2:]: a for key, a in arrays.items() if key[2:] and key[0] == name})
+            for name in names
+        }
+        named: Any = None if is_lone else scenarios
+        return Study(sizes, risk, L, status, statistics, named, tuple(self._intervals))
+
+
+def _padded(values: np.ndarray, first: int, form: tuple[int, ...]) -> np.ndarray:
+    """With NaN, so that its axes from `first` on have this form."""
+    if values.shape[first:] == form:
+        return values
+    values = values.reshape(values.shape + (1,) * (first + len(form) - values.ndim))
+    spare = np.subtract(values.shape[:first] + form, values.shape)
+    return np.pad(values, np.c_[0 * spare, spare], constant_values=np.nan)
 
 
 def finished_study(folder: Path) -> Study:
@@ -65,16 +100,34 @@ def finished_study(folder: Path) -> Study:
     saved = list(read_chunks(folder))
     if not saved:
         raise ValueError(f"{folder} is a folder, but holds no chunk of a checkpoint.")
-    settings, chunks = saved[0][0]["settings"], [chunk for _, chunk in saved]
-    sources = {(header.get("code"), chunk.n, str(chunk.programs)) for header, chunk in saved}
-    is_mixed = len({source[:2] for source in sources}) < len(sources)
-    if is_mixed or any(header["settings"] != settings for header, _ in saved):
-        raise ValueError(f"{folder} holds chunks of different studies. Give each its own folder.")
-    sizes, names, labels = (
-        ast.literal_eval(settings[key]) for key in ("sizes", "estimators", "statistics")
+    named = next((own.named for own in saved if own.named is not None), None)
+    chunks = [
+        own.chunk._replace(scenario=named) if own.chunk.scenario is None else own.chunk
+        for own in saved
+    ]
+    digests = {
+        (own.code, chunk.scenario, chunk.n, source, digest)
+        for own, chunk in zip(saved, chunks, strict=True)
+        for source, digest in chunk.programs.items()
+    }
+    begun = (
+        {chunk.scenario for chunk in chunks},
+        {chunk.n for chunk in chunks},
+        {name for chunk in chunks for name in chunk.estimators},
     )
-    begun = {chunk.n for chunk in chunks}
-    results = Results(tuple(n for n in sizes if n in begun), max(chunk.stop for chunk in chunks))
+    if (
+        len({digest[:-1] for digest in digests}) < len(digests)
+        or any(own.settings != saved[0].settings for own in saved)
+        or (None in begun[0] and len(begun[0]) > 1)
+    ):
+        raise ValueError(f"{folder} holds chunks of different studies. Give each its own folder.")
+
+    def in_order(axis: int) -> tuple[Any, ...]:
+        """That of the call which had the most."""
+        calls = sorted({own.axes[axis] for own in saved}, key=lambda own: (-len(own), str(own)))
+        return tuple(dict.fromkeys(a for call in calls for a in call if a in begun[axis]))
+
+    results = Results(Axes(*map(in_order, range(3))), max(chunk.stop for chunk in chunks))
     for chunk in chunks:
         results.add(chunk)
-    return results.study(names, labels)
+    return results.study()

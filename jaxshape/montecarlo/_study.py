@@ -1,39 +1,54 @@
 """The record of a Monte Carlo study."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxshape._io.display import as_html
+from jaxshape._io.checks import check_count
+from jaxshape._io.display import as_html, as_table
 from jaxshape._io.extras import require
 from jaxshape._io.status import Status
+from jaxshape.montecarlo._frames import tables
+from jaxshape.montecarlo._measures import Used
+from jaxshape.montecarlo._performance import Performance, comparison, performance
+from jaxshape.montecarlo._replay import Replay, Source
+from jaxshape.montecarlo._statistics import Path, leaves, nested
 
 
 class Slope(NamedTuple):
     """The slope of log mean risk against log n, from `Study.slopes`, and its Monte Carlo error.
 
+    With several scenarios, each is an array over those.
+
     >>> js.Slope(-0.67, 0.01).estimate
     -0.67
     """
 
-    estimate: float
-    standard_error: float
+    estimate: Any
+    standard_error: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """What `simulate` returns. Each dict has, by estimator, arrays of shape (sizes, replications).
 
+    If it was given a dict of scenarios, an axis for those comes first, and `study[name]` is the
+    study of one.
+
     Attributes:
         sizes: The sample sizes.
         mse: The risk of each fit: its mean squared distance from the truth, or for a density the
             squared Hellinger distance.
-        L: Each fit's L, with further axes if that is a vector; NaN if it has none.
+        L: Each fit's L, with further axes if that is a vector; NaN if it has none, and where
+            another scenario's is longer.
         status: Each fit's `Status` code; `OK` if it has none. In a study that `load` read from
             an unfinished checkpoint, a replication that is missing has `NOT_RUN`.
-        statistics: By estimator, then by name: the statistics that were asked for.
+        statistics: By estimator, then by name: the statistics that were asked for. A dict stays a
+            dict, and an interval has an axis for its two ends.
+        scenarios: Their names, or None for a scenario that was given alone.
+        intervals: For each statistic that is an interval: the estimator, its name, and any keys.
 
     >>> def mean(x, y, key):
     ...     return lambda t: jnp.full(len(t), y.mean())
@@ -46,7 +61,23 @@ class Study:
     mse: dict[str, np.ndarray]
     L: dict[str, np.ndarray]
     status: dict[str, np.ndarray]
-    statistics: dict[str, dict[str, np.ndarray]]
+    statistics: dict[str, dict[str, Any]]
+    scenarios: tuple[str, ...] | None = None
+    intervals: tuple[Path, ...] = ()
+    _sources: dict[str | None, Source] | None = dataclasses.field(
+        default=None, metadata={"saved": False}
+    )
+
+    def __getitem__(self, scenario: str) -> "Study":
+        if self.scenarios is None or scenario not in self.scenarios:
+            raise KeyError(f"{scenario!r} is not among the study's scenarios, {self.scenarios}.")
+        k = self.scenarios.index(scenario)
+        mse, L, status, statistics = (
+            {name: _picked(value, k) for name, value in own.items()}
+            for own in (self.mse, self.L, self.status, self.statistics)
+        )
+        sources = self._sources and {None: self._sources[scenario]}
+        return Study(self.sizes, mse, L, status, statistics, None, self.intervals, sources)
 
     @property
     def failed(self) -> dict[str, np.ndarray]:
@@ -56,11 +87,13 @@ class Study:
     @property
     def undefined(self) -> dict[str, dict[str, np.ndarray]]:
         """By estimator, then by statistic: where a fit ran, and some entry of that is NaN."""
+
+        def flags(ran: np.ndarray, value: Any) -> np.ndarray:
+            each = (np.isnan(a).reshape(*ran.shape, -1) for a in jax.tree.leaves(value))
+            return ran & np.any([own.any(axis=-1) for own in each], axis=0)
+
         return {
-            name: {
-                label: self._ran(name) & np.isnan(values).any(axis=tuple(range(2, values.ndim)))
-                for label, values in own.items()
-            }
+            name: {label: flags(self._ran(name), value) for label, value in own.items()}
             for name, own in self.statistics.items()
         }
 
@@ -72,15 +105,8 @@ class Study:
 
     def means(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """By estimator: the mean risk at each size, and its standard error."""
-
-        def summarise(risks: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            count = np.sum(kept, axis=1)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                mean = np.sum(risks, axis=1, where=kept, dtype=float) / count
-                squares = np.sum((risks - mean[:, None]) ** 2, axis=1, where=kept)
-                return mean, np.sqrt(squares / (count * (count - 1.0)))
-
-        return {name: summarise(risks, self._succeeded(name)) for name, risks in self.mse.items()}
+        with np.errstate(all="ignore"):
+            return {k: Used(self._succeeded(k)).mean(risks)[:2] for k, risks in self.mse.items()}
 
     def slopes(self, smallest: int = 0) -> dict[str, Slope]:
         """By estimator: the least-squares slope of log mean risk on log n, for `n >= smallest`.
@@ -95,93 +121,115 @@ class Study:
             )
         logs = np.log(self.sizes)[kept]
         contrast = (logs - logs.mean()) / (len(logs) * logs.var())
+
+        def slope(mean: np.ndarray, error: np.ndarray) -> Slope:
+            both = np.log(mean) @ contrast, np.sqrt((error / mean) ** 2 @ contrast**2)
+            return Slope(*(both if self.scenarios else map(float, both)))
+
         with np.errstate(divide="ignore", invalid="ignore"):
-            return {
-                name: Slope(
-                    float(contrast @ np.log(mean[kept])),
-                    float(np.linalg.norm(contrast * (error / mean)[kept])),
-                )
-                for name, (mean, error) in self.means().items()
-            }
+            return {k: slope(*(a[..., kept] for a in own)) for k, own in self.means().items()}
+
+    def performance(
+        self, statistic: str = "mse", truth: Any = None, *, alpha: float = 0.05
+    ) -> Performance:
+        """Each estimator's bias, spread, coverage and rejection rate, with Monte Carlo errors.
+
+        An array is an estimate, and a pair an interval. A dict may have the keys `estimate`,
+        `standard_error`, `interval` (or `lower` and `upper`), `p_value` and `truth`. An array
+        within [0, 1] that has no truth is also read as a p-value.
+
+        Args:
+            statistic: Its name. `"name.key"` is an entry of a dict. By default, the risk.
+            truth: What it estimates: a number, an array of its shape, or a dict by scenario.
+            alpha: A p-value rejects if it is at most this. An estimate that has a standard error
+                and no interval gets the normal one, of level `1 - alpha`.
+        """
+        return performance(self, statistic, truth, alpha)
+
+    def compare(
+        self,
+        first: str,
+        second: str,
+        statistic: str = "mse",
+        truth: Any = None,
+        *,
+        alpha: float = 0.05,
+    ) -> Performance:
+        """The difference and the ratio of two estimators' measures, with Monte Carlo errors.
+
+        Both saw the same draws, which the errors allow for. Only replications in which both have a
+        value are used. The other arguments are as in `performance`.
+        """
+        return comparison(self, first, second, statistic, truth, alpha)
+
+    def replay(self, replication: int, n: int | None = None, scenario: str | None = None) -> Replay:
+        """One replication's data and fits. Give `n` and `scenario` if the study has several."""
+        if self._sources is None:
+            raise ValueError(
+                "A study that was loaded holds no functions. Give them, as in "
+                "js.Replay(scenario, estimators, n, replication, key)."
+            )
+        check_count("replication", replication, 0)
+        if replication >= (count := self._replications):
+            raise ValueError(f"replication must be below {count}, not {replication}.")
+        source = self._sources[_one_of("scenario", scenario, [*self._sources])]
+        return source.replay(_one_of("n", n, [*self.sizes]), replication)
 
     def to_pandas(self) -> Any:
-        """A frame with a row for each estimator, size and replication.
+        """A frame with a row for each estimator, scenario, size and replication.
 
-        Entry i of a vector `v` is the column `v_i`, or `v__i` if that name is taken.
+        Entry or key i of a statistic `v` is the column `v_i`, or `v__i` if that name is taken.
         """
         pandas = require("pandas", "pandas")
-        return pandas.concat(map(pandas.DataFrame, self._tables()), ignore_index=True)
+        return pandas.concat(map(pandas.DataFrame, tables(self)), ignore_index=True)
 
-    def _tables(self) -> Iterator[dict[str, np.ndarray]]:
-        """Each estimator's columns."""
-        marks = _separators([{"L": self.L[name]} | self.statistics[name] for name in self.mse])
-        for name, failed in self.failed.items():
-            size, replication = np.indices(failed.shape).reshape(2, -1)
-            columns = {
-                "estimator": np.full(failed.size, name),
-                "n": np.array(self.sizes)[size],
-                "replication": replication,
-            }
-            arrays = {
-                "mse": self.mse[name],
-                "failed": failed,
-                "status": self.status[name],
-                "L": self.L[name],
-            }
-            for label, values in (arrays | self.statistics[name]).items():
-                for index in np.ndindex(values.shape[2:]):
-                    title = _column(label, index, marks.get(label, ""))
-                    columns[title] = values[:, :, *index].ravel()
-            yield {label: column[self._ran(name).ravel()] for label, column in columns.items()}
+    @property
+    def _replications(self) -> int:
+        return next(iter(self.status.values())).shape[-1]
 
-    def _summary(self) -> tuple[str, list[list[str]]]:
-        means, failed = self.means(), self.failed
-        rows = [["n", *means]]
+    def _rows(self) -> list[list[str]]:
+        """Those of one scenario."""
+        means, rows = self.means().values(), []
         for i, n in enumerate(self.sizes):
-            rows.append(
-                [str(n), *(f"{mean[i]:.3g} +- {error[i]:.1g}" for mean, error in means.values())]
-            )
+            rows.append([str(n), *(f"{mean[i]:.3g} +- {error[i]:.1g}" for mean, error in means)])
         if len(self.sizes) > 1:
             rows.append(["slope", *("{:.3f} +- {:.3f}".format(*s) for s in self.slopes().values())])
-        rows.append(["failed", *(str(np.sum(flags)) for flags in failed.values())])
+        rows.append(["failed", *(str(np.sum(flags)) for flags in self.failed.values())])
         undefined = self.undefined.values()
         for label in dict.fromkeys(label for own in undefined for label in own):
             if any(counts := [np.sum(own.get(label, 0)) for own in undefined]):
                 rows.append([f"{label} is NaN", *map(str, counts)])
-        if any(missing := [np.sum(~self._ran(name)) for name in failed]):
+        if any(missing := [np.sum(~self._ran(name)) for name in self.mse]):
             rows.append(["not run", *map(str, missing)])
-        replications = next(iter(failed.values())).shape[1]
-        return f"Study: mean risk and standard error over {replications:,} replications", rows
+        return rows
+
+    def _summary(self) -> tuple[str, list[list[str]]]:
+        title = f"Study: mean risk and standard error over {self._replications:,} replications"
+        if self.scenarios is None:
+            return title, [["n", *self.mse], *self._rows()]
+        rows = [
+            [name * (k == 0), *row]
+            for name in self.scenarios
+            for k, row in enumerate(self[name]._rows())
+        ]
+        return title, [["scenario", "n", *self.mse], *rows]
 
     def __repr__(self) -> str:
-        title, rows = self._summary()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            [title, *("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        )
+        return as_table(*self._summary())
 
     def _repr_html_(self) -> str:
         return as_html(*self._summary())
 
 
-def _column(label: str, index: tuple[int, ...], separator: str) -> str:
-    return separator.join([label, *map(str, index)])
+def _picked(value: Any, k: int) -> Any:
+    if isinstance(value, dict):
+        return nested({path: values[k] for path, values in leaves(value)})
+    return value[k]
 
 
-def _separators(records: list[dict[str, np.ndarray]]) -> dict[str, str]:
-    """For each label, as many underscores as keep its columns' names apart from all the others."""
-    entries: dict[str, set[tuple[int, ...]]] = {}
-    for record in records:
-        for label, values in record.items():
-            entries.setdefault(label, set()).update(np.ndindex(values.shape[2:]))
-    taken, separators = set(entries), {}
-    for label, indices in entries.items():
-        mark = "_"
-        while taken & (names := {_column(label, index, mark) for index in indices if index}):
-            mark += "_"
-        taken, separators[label] = taken | names, mark
-    return separators
-
-
-# The columns of `Study.to_pandas` that a statistic must not shadow.
-RESERVED = ("estimator", "n", "replication", "mse", "failed", "status", "L")
+def _one_of(name: str, value: Any, known: list[Any]) -> Any:
+    if value is None and len(known) == 1:
+        return known[0]
+    if value not in known:
+        raise ValueError(f"{name} must be one of {known}, not {value!r}.")
+    return value

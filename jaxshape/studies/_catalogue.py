@@ -10,7 +10,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxshape.montecarlo import _noise as noise
 from jaxshape.montecarlo import _paper as paper
-from jaxshape.montecarlo._replicate import Variant
 from jaxshape.montecarlo._scenario import Scenario
 from jaxshape.shapes._k_monotone import Convex
 from jaxshape.shapes._monotone import Monotone
@@ -113,7 +112,9 @@ def _varying(
 
 
 def _bounds(name: str, function: Any, multiples: Sequence[float]) -> list[Case]:
-    varied = _varying(_ZIGZAG, name, "c", functools.partial(Variant, function), multiples)
+    varied = _varying(
+        _ZIGZAG, name, "c", lambda c: functools.partial(function, multiple=c), multiples
+    )
     return varied + _ZIGZAG.cases()
 
 
@@ -183,7 +184,9 @@ EXPERIMENTS = {
                 _UNIVARIATE[1::2], (paper.univariate2, paper.univariate4), strict=True
             )
             for m in range(1, 6)
-            for case in panel._replace(scenario=make(m)).cases(setting=("m", m))
+            for case in panel._replace(scenario=make(m)).cases(
+                setting=("m", m), varies_scenario=True
+            )
         ],
         (5000,),
         _ONE,

@@ -1,7 +1,4 @@
-"""The paper's estimator, its variants and its refitted form, as `simulate` takes them.
-
-Equal estimators are one object, so that they are compiled once for all the experiments.
-"""
+"""The paper's estimator, its variants and its refitted form, as `simulate` takes them."""
 
 import dataclasses
 import functools
@@ -16,7 +13,6 @@ from jaxshape.api._fit import fit as usual_fit
 from jaxshape.inputs._data import eager_size
 from jaxshape.inputs._request import Options, read_request
 from jaxshape.inputs._table_shapes import read_problem
-from jaxshape.montecarlo._replicate import Variant
 from jaxshape.procedures._held_out import HeldOut
 from jaxshape.results._fit import Fit
 from jaxshape.selection._mean import Mean
@@ -82,33 +78,28 @@ def few_held_out(x: Array, y: Array, key: PRNGKeyArray) -> Fit:
     return ADDITIVE["paper"](x, y, key=key, split=Holdout(1 - 1 / math.sqrt(len(y))))
 
 
-def _up_to(multiple: Array, rows: int) -> Mean:
-    return Mean(bounds=jnp.stack([0, multiple * math.log10(rows)]))
+def _up_to(multiple: float, rows: int) -> Mean:
+    return Mean(bounds=(0, multiple * math.log10(rows)))
 
 
-def bounded(x: Array, y: Array, key: PRNGKeyArray, value: Array) -> Fit:
-    """L is chosen in `[0, value log10(n)]`."""
-    return MONOTONE["paper"](x, y, key=key, select=_up_to(value, len(y)))
+def bounded(x: Array, y: Array, key: PRNGKeyArray, multiple: float) -> Fit:
+    """L is chosen in `[0, multiple log10(n)]`."""
+    return MONOTONE["paper"](x, y, key=key, select=_up_to(multiple, len(y)))
 
 
-def unsplit(x: Array, y: Array, key: PRNGKeyArray, value: Array) -> Fit:
+def unsplit(x: Array, y: Array, key: PRNGKeyArray, multiple: float) -> Fit:
     """As `bounded`, by the loss on the rows that were fitted."""
-    return MONOTONE["paper"](x, y, key=key, select=_up_to(value, len(y)), split=InSample())
+    return MONOTONE["paper"](x, y, key=key, select=_up_to(multiple, len(y)), split=InSample())
 
 
 def cross_fitted(folds: int) -> Any:
     return functools.partial(MONOTONE["paper"], split=CrossFit(folds))
 
 
-@functools.cache
-def _at_value(shape: Shape) -> Any:
-    return lambda x, y, key, value: fit(x, y, shape, L=value)
+def given(shape: Shape, L: float) -> Any:
+    return functools.partial(fit, shape=shape, L=L)
 
 
-def given(shape: Shape, L: float) -> Variant:
-    return Variant(_at_value(shape), L)
-
-
-def training_error(curve: Fit, x: Array, y: Array) -> Array:
-    """The mean squared residual over all n rows, held-out ones too."""
-    return jnp.mean((curve(x) - y) ** 2)
+def training_error(curve: Fit, x: Array, y: Array | None = None) -> Array | None:
+    """The mean squared residual of a curve over all n rows, held-out ones too."""
+    return None if y is None or x.ndim > 1 else jnp.mean((curve(x) - y) ** 2)

@@ -28,12 +28,25 @@ class Case(NamedTuple):
     theory: float | None = None
     published: float | None = None
     rows: range = EVERY_SIZE  # the sizes at which it is run
+    varies_scenario: bool = False  # whether the setting is the scenario's, or else the estimator's
 
     @property
     def label(self) -> str:
-        return (
-            self.name if self.setting is None else "{}, {} = {:g}".format(self.name, *self.setting)
-        )
+        return self.name + self._with_setting
+
+    @property
+    def column(self) -> str:
+        """The name of its estimator in a study."""
+        return self.name if self.varies_scenario else self.label
+
+    @property
+    def row(self) -> str:
+        """The name of its scenario in a study."""
+        return self.panel + self._with_setting * self.varies_scenario
+
+    @property
+    def _with_setting(self) -> str:
+        return "" if self.setting is None else ", {} = {:g}".format(*self.setting)
 
 
 class Result(NamedTuple):
@@ -51,7 +64,8 @@ class Result(NamedTuple):
 
     @classmethod
     def of(cls, case: Case, study: Study) -> Self:
-        ((name, failed),) = study.failed.items()
+        """`study` is that of the case's scenario."""
+        name, failed = case.column, study.failed[case.column]
         L = study.L[name] if study.L[name].ndim == 2 else np.nan
         training = study.statistics[name].get("training", np.nan)
         arrays = [np.where(failed, np.nan, a) for a in (study.mse[name], L, training)]

@@ -2,20 +2,19 @@
 
 import csv
 import dataclasses
-import re
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
 from jaxshape._compile.tracing import working_dtype
 from jaxshape._io.extras import require
-from jaxshape._io.progress import progress_bar
 from jaxshape.montecarlo._host import OnHost
-from jaxshape.montecarlo._scenario import DensityScenario
 from jaxshape.montecarlo._simulate import simulate
+from jaxshape.montecarlo._study import Study
 from jaxshape.studies._catalogue import EXPERIMENTS
 from jaxshape.studies._estimators import training_error
 from jaxshape.studies._experiment import Case, Experiment, Result
@@ -74,40 +73,41 @@ class Reproduction:
         return sorted({n for n in sizes if n in case.rows})
 
     def _results(self, name: str, cases: Sequence[Case]) -> list[Result]:
-        results, hidden = [], not self.progress or jax.process_index() > 0
-        with progress_bar(
-            iterable=cases, desc=name, leave=False, unit="case", disable=hidden
-        ) as bar:
-            for case in bar:
-                bar.set_postfix_str(f"{case.panel}: {case.label}")
-                results.append(self._result(name, case))
-        return results
+        """Scenarios that have the same estimators at the same sizes are one study."""
+        experiment = EXPERIMENTS[name]
+        rows: dict[tuple[Any, ...], list[Case]] = {}
+        for case in cases:
+            is_host = isinstance(case.estimator, OnHost)
+            rows.setdefault((case.row, is_host, *self._sizes(experiment, case)), []).append(case)
+        studies: dict[tuple[Any, ...], list[Case]] = {}
+        for (_, *kind), own in rows.items():
+            estimators = [(case.column, case.estimator) for case in own]
+            studies.setdefault((*kind, *estimators), []).extend(own)
+        found: dict[int, Result] = {}
+        for own in studies.values():
+            study = self._study(name, own)
+            found |= {id(case): Result.of(case, study[case.row]) for case in own}
+        return [found[id(case)] for case in cases]
 
-    def _result(self, name: str, case: Case) -> Result:
-        experiment, options = EXPERIMENTS[name], {}
-        sizes = self._sizes(experiment, case)
+    def _study(self, name: str, cases: Sequence[Case]) -> Study:
+        experiment, run = EXPERIMENTS[name], f"{working_dtype()}-seed{self.seed}"
         count = self.replications or (QUICK_REPLICATIONS if self.quick else experiment.replications)
-        if isinstance(case.estimator, OnHost):
+        options: dict[str, Any] = {"statistics": {"training": training_error}}
+        if isinstance(cases[0].estimator, OnHost):
             usual = QUICK_BASELINE_REPLICATIONS if self.quick else BASELINE_REPLICATIONS
-            count = self.baseline_replications or min(usual, count)
+            count, run = self.baseline_replications or min(usual, count), f"{run}-baselines"
             options = {"test_points": _BASELINE_TEST_POINTS}
-        elif case.scenario.dim is None and not isinstance(case.scenario, DensityScenario):
-            options = {"statistics": {"training": training_error}}  # type: ignore[dict-item]
-        # Runs of other sizes or seeds keep their progress side by side.
-        run = "-".join(map(str, [working_dtype(), f"seed{self.seed}", *sizes]))
-        own = re.sub(r"[^\w.]+", "-", f"{case.panel} {case.label}").strip("-")
-        study = simulate(
-            case.scenario,
-            {case.label: case.estimator},
-            sizes,
+        return simulate(
+            {case.row: case.scenario for case in cases},
+            {case.column: case.estimator for case in cases},
+            self._sizes(experiment, cases[0]),
             count,
             self.seed,
             mesh=self.mesh,
-            checkpoint=(self.checkpoint or self.folder / "checkpoint") / name / run / own,
-            progress=False,
-            **options,  # type: ignore[arg-type]
+            checkpoint=(self.checkpoint or self.folder / "checkpoint") / name / run,
+            progress=self.progress,
+            **options,
         )
-        return Result.of(case, study)
 
     def _write(self, name: str, results: Sequence[Result]) -> str:
         experiment, path = EXPERIMENTS[name], self.folder / name

@@ -1,6 +1,7 @@
 import dataclasses
 import io
 import json
+import math
 import os
 import pickle
 import subprocess
@@ -8,8 +9,10 @@ import sys
 import tracemalloc
 import zipfile
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -98,12 +101,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def test_what_cannot_be_saved(tmp_path):
-    class Mine(js.Monotone):
-        pass
-
     fit = js.load(FOLDER / "monotone.npz")
-    with pytest.raises(TypeError, match="Mine cannot be saved"):
-        js.save(tmp_path / "a", dataclasses.replace(fit, shape=Mine()))
+    with pytest.raises(TypeError, match=r"function cannot be saved.*pickle"):
+        js.save(tmp_path / "a", dataclasses.replace(fit, shape=Tilted(lambda: 0)))
     with pytest.raises(TypeError, match=r"save\(path, result\)"):
         js.save(fit, tmp_path / "a")
     with pytest.raises(TypeError, match="outside jit"):
@@ -216,3 +216,50 @@ def test_well_formed_files_that_are_not_a_result(tmp_path, change, message):
     write_archive(tmp_path / "a", header, arrays)
     with pytest.raises(ValueError, match=message):
         js.load(tmp_path / "a")
+
+
+class Chord(NamedTuple):
+    ends: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Tilted(js.Shape):
+    slope: float
+
+    def solve(self, design, y, weights, L, direction):
+        height = jnp.average(y - self.slope * design, weights=weights)
+        return js.Solution({"parts": [Chord(height + jnp.array([0, self.slope]))]})
+
+    def evaluate(self, curve, x):
+        return jnp.interp(x, jnp.array([0.0, 1.0]), curve["parts"][0].ends)
+
+
+class Exponential(js.Loss):
+    def __init__(self, base):
+        self.rate = math.log(base)
+
+    def value(self, y, predictor):
+        return jnp.exp(self.rate * predictor) - y * self.rate * predictor
+
+    def link(self, y):
+        return jnp.log(y) / self.rate
+
+    def inverse_link(self, predictor):
+        return jnp.exp(self.rate * predictor)
+
+
+def test_a_shape_or_loss_of_ones_own_loads_given_its_class(tmp_path, rng):
+    x, y, path = rng.random(20), 1 + rng.random(20), tmp_path / "fit.npz"
+    for cls, fit in [
+        (Exponential, js.fit(x, y, js.Monotone("increasing"), L=0, loss=Exponential(2))),
+        (Tilted, js.fit(x, y, Tilted(0.5), L=0)),
+    ]:
+        js.save(path, fit)
+        loaded = js.load(path, cls)
+        assert_array_equal(loaded(x), fit(x))
+        assert (loaded.shape, loaded.loss) == (fit.shape, fit.loss)
+        with pytest.raises(ValueError, match=r"not jaxshape's.*classes=\["):
+            js.load(path)
+    changed = dataclasses.make_dataclass("Tilted", ["slope", "bend"], bases=(js.Shape,))
+    with pytest.raises(ValueError, match=r"has \['slope'\], but the class has \['slope', 'bend'\]"):
+        js.load(path, [changed, Chord])

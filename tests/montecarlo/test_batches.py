@@ -37,7 +37,7 @@ def pairwise(x, y, key):
 
 
 def stages_of(estimator):
-    plan = Plan(FLAT, (("a", estimator),), (), 10)
+    plan = Plan(FLAT, {"a": estimator}, {}, 10)
     return Stages.of(plan, N, plan.shared_inputs(read_seed(0)))
 
 
@@ -45,7 +45,7 @@ def stages_of(estimator):
 def test_a_batch_fills_the_budget_and_no_more(estimator):
     stages, budget = stages_of(estimator), 10**8
     layout = choose_layout(stages, read_mesh(None), 10**7, budget)
-    sizes = [stage.program(layout).memory_analysis() for stage in (stages.draw, *stages.assess)]
+    sizes = [stage.program(layout).memory_analysis() for stage in (stages.draw, stages.assess["a"])]
     outputs = sum(size.output_size_in_bytes for size in sizes)
     assert 0.85 * budget < 2 * outputs + max(size.temp_size_in_bytes for size in sizes) <= budget
     with compilations() as programs:
@@ -66,7 +66,7 @@ def test_a_small_study_is_one_batch_whose_stages_compile_once_and_have_no_loop()
     with compilations() as programs:
         layout = choose_layout(stages, read_mesh(None), 300, None)
     assert (layout.width, len(programs)) == (300, 1)
-    assert " while(" not in stages.assess[0].program(layout).as_text()
+    assert " while(" not in stages.assess["a"].program(layout).as_text()
 
 
 def test_a_host_estimator_is_not_handed_a_whole_devices_draws():

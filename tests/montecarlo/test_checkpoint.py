@@ -11,6 +11,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.dummy import DummyRegressor
@@ -19,11 +20,13 @@ import jaxshape as js
 from jaxshape._compile.dispatch import target
 from jaxshape._io.archive import read_archive, write_archive
 from jaxshape.montecarlo import _checkpoint, _resume
+from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._runner import Runner
 from tests.interop.format1 import FOLDER
 from tests.montecarlo.cheap import FLAT, mean, run
 
 LINE = js.Scenario(lambda x: 2 - x)
+PAIR = {"ends": lambda fit, x, y: (y.min(), y.max())}
 
 
 @pytest.fixture
@@ -86,9 +89,10 @@ def test_after_any_change_of_code_every_size_is_repeated(tmp_path, computed, mon
     assert computed == [(0, 9), (9, 12)] * 2 + [(23, 25)] * 2
 
     # The other code differed in one replication of the larger size.
-    path = tmp_path / "n30-r0000000009.npz"
+    (path,) = tmp_path.glob("n30-r0000000009-*")
     header, arrays = read_archive(path)
-    arrays["0.risk"][2] *= 1.001
+    (risk,) = (member for member, key in header["keys"].items() if key == ["mean", "risk"])
+    arrays[risk][2] *= 1.001
     write_archive(path, header, arrays)
     before = contents(tmp_path)
     with pytest.raises(ValueError, match="at n = 30, estimator 'mean' now gives another result"):
@@ -110,7 +114,7 @@ def test_the_digest_follows_the_source_and_jax(tmp_path, monkeypatch):
 
 def test_an_unfinished_checkpoint_loads_as_a_study_of_what_has_run(tmp_path):
     whole = run(sizes=[30, 20, 10], checkpoint=tmp_path, chunk=10)
-    for path in [*tmp_path.glob("n10-*"), tmp_path / "n20-r0000000010.npz"]:
+    for path in [*tmp_path.glob("n10-*"), *tmp_path.glob("n20-r0000000010-*")]:
         path.unlink()
     part, ran = js.load(tmp_path), [*range(10), 20, 21, 22]
     assert part.sizes == (30, 20)
@@ -126,28 +130,86 @@ def test_a_folder_of_no_study_or_of_two_is_not_loaded(tmp_path):
     with pytest.raises(ValueError, match="holds no chunk"):
         js.load(tmp_path)
     run(sizes=[20], checkpoint=tmp_path)
-    run(sizes=[30], checkpoint=tmp_path / "other")
-    shutil.copytree(tmp_path / "other", tmp_path, dirs_exist_ok=True)
+    run(LINE, sizes=[20], checkpoint=tmp_path / "other", chunk=9)
+    shutil.copy(max((tmp_path / "other").iterdir()), tmp_path)
     with pytest.raises(ValueError, match="different studies"):
         js.load(tmp_path)
 
 
+def crossed(**options):
+    scenarios = {
+        "flat": FLAT,
+        "line": LINE,
+        "heavy": js.Scenario(jnp.sin, noise=js.scenarios.pareto()),
+    }
+    statistics = {"both": lambda fit, x, y: {"estimate": y[0], "interval": (y.min(), y.max())}}
+    settings = {"replications": 300, "statistics": statistics, "test_points": 10} | options
+    return run(scenarios, {"mean": mean, "scaled": scaled}, **settings)
+
+
 @pytest.mark.slow
-def test_resumes_after_sigkill(tmp_path):
+def test_a_study_that_is_killed_at_random_moments_ends_with_the_same_numbers(tmp_path, rng):
     program = f"""
 import jax; jax.config.update("jax_enable_x64", True)
-from tests.interop.format1 import FOLDER
-from tests.montecarlo.cheap import run
-run(sizes=[20], replications=10**7, chunk=3, checkpoint={str(tmp_path)!r})
+from tests.montecarlo.test_checkpoint import crossed
+crossed(chunk=1, checkpoint={str(tmp_path)!r})
 """
-    with subprocess.Popen([sys.executable, "-c", program]) as process:
-        try:
-            wait_for(lambda: len(list(tmp_path.glob("*.npz"))) > 5, process)
-        finally:
-            process.kill()
-    total = 3 * len(list(tmp_path.glob("*.npz"))) + 50
-    resumed = run(sizes=[20], replications=total, checkpoint=tmp_path)
-    assert_array_equal(resumed.mse["mean"], run(sizes=[20], replications=total).mse["mean"])
+    for count in np.sort(rng.integers(1, 1500, 4)):
+        with subprocess.Popen([sys.executable, "-c", program]) as process:
+            try:
+                wait_for(lambda count=count: len(os.listdir(tmp_path)) > count, process)
+            finally:
+                process.kill()
+    assert len(js.load(tmp_path).to_pandas()) < 3600
+    resumed, whole = (own.to_pandas() for own in (crossed(checkpoint=tmp_path), crossed()))
+    pd.testing.assert_frame_equal(resumed, whole, check_exact=True)
+
+
+def test_a_study_grows_by_computing_only_what_is_new(tmp_path, monkeypatch):
+    work, job = [], Job.run
+    monkeypatch.setattr(
+        Job, "run", lambda self, *a: work.append((self._scenario, *a)) or job(self, *a)
+    )
+    old = run(LINE, sizes=[20], replications=9, checkpoint=tmp_path).mse["mean"]
+    before, both = contents(tmp_path), {"scaled": scaled, "mean": mean}
+    work.clear()
+    arguments = {"flat": FLAT, "line": LINE}, both, [30, 20], 12
+    grown = run(*arguments, checkpoint=tmp_path)
+    assert work == [
+        ("flat", 30, 0, 12, [*both]),
+        ("line", 30, 0, 12, [*both]),
+        ("flat", 20, 0, 12, [*both]),
+        ("line", 20, 0, 9, ["scaled"]),
+        ("line", 20, 9, 12, [*both]),
+    ]
+    assert before.items() < contents(tmp_path).items()
+    assert_array_equal(grown["line"].mse["mean"][1:, :9], old)
+    work.clear()
+    part = run({"line": LINE}, {"scaled": scaled}, [30], 5, checkpoint=tmp_path)
+    assert work == []
+    assert_array_equal(part.mse["scaled"], grown.mse["scaled"][1:, :1, :5])
+    for other in js.load(tmp_path), run(*arguments):
+        pd.testing.assert_frame_equal(other.to_pandas(), grown.to_pandas(), check_exact=True)
+    with pytest.raises(ValueError, match="give a dict of scenarios"):
+        run(LINE, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="in scenario 'line', the scenario has changed"):
+        run({"line": FLAT}, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_format_2_grows_if_its_numbers_repeat(tmp_path):
+    old = run(sizes=[20], statistics=PAIR)
+    data = np.abs([FLAT.replication(20, k) for k in range(23)]).mean(axis=2)
+    arrays = {"data": data, "0.risk": old.mse["mean"][0], "0.L": old.L["mean"][0]}
+    arrays |= {"0.status": old.status["mean"][0], "0.0": old.statistics["mean"]["ends"][0]}
+    settings = {"precision": "float64", "test_points": "100000", "key": "[0, 0]", "sizes": "(20,)"}
+    settings |= {"estimators": "['mean']", "statistics": "['ends']"}
+    header = {"version": 2, "kind": "checkpoint", "settings": settings, "n": 20, "start": 0}
+    write_archive(tmp_path / "n20-r0000000000.npz", header, arrays)
+    arguments = {"flat": FLAT, "line": LINE}, {"mean": mean, "scaled": scaled}, [20], 30
+    whole = run(*arguments, statistics=PAIR)
+    for grown in run(*arguments, statistics=PAIR, checkpoint=tmp_path), js.load(tmp_path):
+        pd.testing.assert_frame_equal(grown.to_pandas(), whole.to_pandas())
+        assert set(grown.intervals) == set(whole.intervals)
 
 
 @pytest.mark.parametrize("kept", [0, 0.01, 0.5, "zeros"])
@@ -191,7 +253,6 @@ def inverted(x, y, key, by=0.5):
     ("change", "difference"),
     [
         ({"key": 1}, r"key was \[0, 0\], and is now \[0, 1\]"),
-        ({"sizes": [21]}, r"sizes was \(20,\), and is now \(21,\)"),
         ({"test_points": 10}, "test_points was 100000"),
         (
             {"scenario": js.Scenario(LINE.truth, noise=js.scenarios.pareto())},
@@ -199,10 +260,11 @@ def inverted(x, y, key, by=0.5):
         ),
         ({"scenario": js.Scenario(lambda x: 3 - x)}, "scenario has changed"),
         ({"scenario": js.Scenario(lambda x: x - 2)}, "scenario has changed"),
-        ({"estimators": {"a": scaled, "b": mean}}, r"estimators was \['a'\]"),
+        ({"estimators": {"b": scaled, "a": mean}}, "'a' has changed"),
         ({"estimators": {"a": functools.partial(scaled, by=0.5 + 1e-12)}}, "'a' has changed"),
         ({"estimators": {"a": inverted}}, "'a' has changed"),
-        ({"statistics": {"s": lambda fit, x, y: y[0]}}, "statistics was"),
+        ({"statistics": {"s": lambda fit, x, y: y[0]}}, "or one of its statistics has changed"),
+        ({"statistics": {"s": js.OnHost(lambda fit, x, y: y[0])}}, "one of its statistics"),
     ],
 )
 def test_another_study_is_refused_with_the_difference(tmp_path, change, difference):

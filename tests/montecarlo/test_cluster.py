@@ -43,7 +43,7 @@ def gpus_used(environment):
         mock.patch.object(distributed.config, "update", settings.__setitem__),
         mock.patch.object(jax.distributed, "initialize", state.initialize),
         mock.patch.object(jax.config, "update"),
-        mock.patch.object(cli, "simulate"),
+        mock.patch.object(cli._simulate, "simulate"),
     ):
         assert cli.main(["simulate", "univariate1", "--distributed"]) == 0
     assert (state.process_id, state.num_processes) == (3, 16)

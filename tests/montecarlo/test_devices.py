@@ -29,7 +29,10 @@ ESTIMATORS = {"mean": mean, "known": known, "host": js.OnHost(lambda x, y: np.po
 
 
 def study(**options):
-    return np.array(list(run(js.scenarios.univariate1(), ESTIMATORS, [20], **options).mse.values()))
+    scenarios = {"zigzag": js.scenarios.univariate1(), "sine": js.scenarios.univariate3()}
+    statistics = {"middle": js.OnHost(lambda fit, x, y: fit(np.array([0.5]))[0])}
+    found = run(scenarios, ESTIMATORS, [20], statistics=statistics, **options)
+    return np.array([*found.mse.values(), *(own["middle"] for own in found.statistics.values())])
 
 
 @pytest.mark.slow

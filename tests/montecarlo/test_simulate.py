@@ -11,7 +11,6 @@ from sklearn.tree import ExtraTreeRegressor
 
 import jaxshape as js
 from jaxshape._compile.dispatch import parallel_kernels
-from jaxshape.montecarlo._replicate import Variant
 from jaxshape.montecarlo._runner import Runner
 from tests.compiled import compilations
 from tests.montecarlo.cheap import FLAT, mean, run
@@ -66,7 +65,11 @@ def test_one_program_serves_every_scenario_and_number_of_replications():
     def shrunk(x, y, key, value):
         return lambda t: jnp.full(len(t), value * y.mean())
 
-    estimators = {"mean": mean, "none": Variant(shrunk, 0), "whole": Variant(shrunk, 1)}
+    estimators = {
+        "mean": mean,
+        "none": functools.partial(shrunk, value=0),
+        "whole": functools.partial(shrunk, value=1),
+    }
     run(sizes=[20], replications=10)
     with compilations() as programs:
         study = run(estimators=estimators, sizes=[20], replications=20_000)
@@ -75,7 +78,7 @@ def test_one_program_serves_every_scenario_and_number_of_replications():
     assert_array_equal(study.mse["none"], np.zeros((1, 20_000)))
     with compilations() as programs:
         other = run(js.Scenario(jnp.ones_like), estimators, [20])
-    assert len(programs) == 1
+    assert not programs
     assert_allclose(other.mse["none"], 1)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
 import jaxshape as js
-from benchmarks.additive import SCENARIOS, additive_errors
+from benchmarks.accuracy_additive import additive_error
 from tests import compiled
 from tests.promises.cases import CASES, member
 from tests.reference import held_out_loss
@@ -177,7 +177,7 @@ def test_one_column_with_cross_fitting_has_the_least_pooled_loss():
 @pytest.mark.parametrize(("scenario", "target"), [(1, 8e-4), (2, 1.6e-3), (3, 1.1e-3), (4, 2e-3)])
 @pytest.mark.slow
 def test_accuracy_in_the_papers_scenarios(scenario, target):
-    assert np.mean(list(additive_errors(*SCENARIOS[scenario], replications=20))) < target
+    assert additive_error(str(scenario), replications=20)[0] < target
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from benchmarks.additive import LINKS, index_recovery
+from benchmarks.accuracy_additive import LINKS, index_recovery
 from tests.promises.cases import CASES, INDEX
 from tests.shapes.additive.test_additive import Line, by_nnls
 
@@ -16,7 +16,7 @@ draw = CASES["MultiIndex"].draw
 @pytest.mark.parametrize("link", ["tanh(2t)", "t^2", "cos(4t)", "sign(t)"])
 @pytest.mark.slow
 def test_recovers_a_single_index(link):
-    cosines, _ = np.transpose(list(index_recovery(LINKS[link], 20)))
+    cosines, _ = index_recovery(LINKS[link], 20)
     assert np.mean(cosines > 0.99) >= 0.95
 
 

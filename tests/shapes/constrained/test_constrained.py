@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression, nnls
 
 import jaxshape as js
-from benchmarks.accuracy_constrained import SCAM, error, smooth
 from tests.marks import float32_is_slow, parallel_is_slow
 
 C = js.Constrained
@@ -151,13 +150,25 @@ def test_the_constraint_holds_between_the_points_and_beyond_them(rng, shape, pre
             assert_keeps(shape, t, values, 16 * rounding)
 
 
+# With the mean squared error of R's scam 1.2-22 (k = 20) on the same 40 draws of 300 rows.
+SCAM = {
+    "tanh(6x - 3.5) / 2": (lambda x: np.tanh(6 * x - 3.5) / 2, ["increasing"], 2.4e-4),
+    "floor(3x) / 3": (lambda x: np.floor(3 * x) / 3, ["increasing"], 2.0e-3),
+    "1 - exp(-7x)": (lambda x: 1 - np.exp(-7 * x), ["increasing", "concave"], 1.7e-4),
+    "2 max(x - 0.55, 0)": (lambda x: 2 * np.maximum(x - 0.55, 0), ["increasing", "convex"], 1.8e-4),
+}
+
+
 @pytest.mark.parametrize("curve", SCAM)
 @pytest.mark.slow
 def test_the_error_beside_that_of_scam(curve):
     truth, words, theirs = SCAM[curve]
-    assert error(smooth, truth, words, 300, range(40)) <= theirs * (
-        0.5 if "floor" in curve else 1.1
-    )
+    points, errors = (np.arange(2000) + 0.5) / 2000, []
+    for rng in map(np.random.default_rng, range(40)):
+        x = rng.random(300)
+        fit = js.fit(x, truth(x) + rng.normal(0, 0.1, 300), C(*words))
+        errors.append((fit(points, extrapolate="edge") - truth(points)) ** 2)
+    assert np.mean(errors) <= theirs * (0.5 if "floor" in curve else 1.1)
 
 
 def test_a_jump_stays_within_one_gap_and_the_rest_is_smooth(rng):

@@ -35,3 +35,19 @@ def test_a_study_of_counts_has_a_risk_that_falls():
     study = js.simulate(js.scenarios.counts("jumping"), estimators, [100, 1000], 8, progress=False)
     few, many = study.mse["rate"].mean(axis=1)
     assert many < few / 4
+
+
+@pytest.mark.parametrize(
+    ("scenario", "variance"),
+    [
+        (js.scenarios.counts(theta=2), lambda mean: mean + mean**2 / 2),
+        (js.scenarios.costs(), lambda mean: 0.5 * mean**2),
+        (js.scenarios.costs(power=1.3, dispersion=2), lambda mean: 2 * mean**1.3),
+    ],
+    ids=["negative binomial", "gamma", "Tweedie"],
+)
+def test_counts_and_costs_have_their_mean_and_variance(scenario, variance):
+    x, y = scenario.replication(100_000, 0)
+    scores = (y - scenario.truth(x)) / np.sqrt(variance(scenario.truth(x)))
+    assert abs(scores.mean()) < 4 / np.sqrt(len(y))
+    assert abs(scores.var() - 1) < 4 * np.std(scores**2) / np.sqrt(len(y))
