@@ -17,6 +17,7 @@ nav:
       - guide/densities.md
       - guide/jax.md
       - guide/simulation.md
+      - guide/clusters.md
       - guide/python.md
       - guide/migrating.md
       - guide/faq.md

@@ -1,7 +1,7 @@
 """Each loss, beside R: `python -m benchmarks.accuracy_losses [development] [ROWS] [WORD]`.
 
-It needs `Rscript` with mgcv and quantreg. The constants of local scoring were set on the development
-curves, and not on those that are reported.
+It needs `Rscript` with mgcv and quantreg. The constants of local scoring were set on the
+development curves, and not on those that are reported.
 """
 
 import dataclasses

@@ -4,6 +4,7 @@ import functools
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -172,6 +173,20 @@ def intervals():
     save(figure, "intervals.png")
 
 
+def study():
+    figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    noises = {"normal": js.scenarios.normal(0.3), "heavy": js.scenarios.student_t(3, 0.3)}
+    scenarios = {name: js.Scenario(jnp.sqrt, noise=noise) for name, noise in noises.items()}
+    estimators = {"line": functools.partial(js.infer, shape=js.Linear()), "curve": js.infer}
+    middle = {"own": lambda own, x, y: {"estimate": own(0.5), "interval": own.interval(0.5)}}
+    found = js.simulate(scenarios, estimators, [50, 200, 800], 400, statistics=middle)
+    table = found.performance("own", 0.5**0.5)
+    panels[1].sharey(panels[0])
+    js.plot.performance(table, "bias", panels[:2])
+    js.plot.coverage(table, panels[2])
+    save(figure, "study.png")
+
+
 def plots():
     figure, panels = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
     curve, selection, density, component, surface, rates = panels.ravel()
@@ -216,6 +231,7 @@ if __name__ == "__main__":
         models,
         losses,
         intervals,
+        study,
         plots,
     )
     for draw in pictures:
