@@ -14,6 +14,7 @@ nav:
       - guide/surfaces.md
       - guide/losses.md
       - guide/intervals.md
+      - guide/instruments.md
       - guide/densities.md
       - guide/jax.md
       - guide/simulation.md

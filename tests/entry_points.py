@@ -99,6 +99,13 @@ def paired(x, y, w, key):
     return result(x), result.interval(x), result.fit.effects(1), result.p_values
 
 
+def instrumented(x, y, w, key):
+    shape = js.Additive([js.Constrained("increasing"), js.Linear()])
+    own = jnp.c_[x[:, 0] + x[:, 2] / 20, x[:, 1]]
+    fit = js.fit(own, y, shape, weights=w, instruments=x[:, 0])
+    return fit(own), fit.first_stage_F
+
+
 def under(loss, shape, **options):
     def call(x, y, w, key):
         x = jnp.floor(8 * x)
@@ -152,6 +159,7 @@ CALLS = {
     "scored sum": (2, under(js.Poisson(), js.Additive([js.Monotone(), js.Categorical()]))),
     "overdispersed": (0, under(js.NegativeBinomial(2.0), js.Linear())),
     "paired": (3, paired),
+    "instruments": (3, instrumented),
     "monotone derivatives": (0, derivatives(js.Monotone())),
     "convex derivatives": (0, derivatives(js.Convex())),
     "additive derivatives": (2, derivatives(js.Additive())),

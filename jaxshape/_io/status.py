@@ -38,6 +38,8 @@ class Status(enum.IntEnum):
     BAD_WEIGHTS = 6
     OUT_OF_RANGE = 7
     NOT_RUN = 8
+    WEAK_INSTRUMENTS = 9
+    COARSE_INSTRUMENTS = 10
 
     @property
     def message(self) -> str:
@@ -66,8 +68,8 @@ _MESSAGES = {
         "change the split, ask for fewer blocks, or pass a known L=."
     ),
     Status.NOT_FINITE: (
-        "x or y is NaN or infinite in a row of positive weight. Drop those rows, or give them "
-        "weight zero."
+        "x or y is NaN or infinite in a row of positive weight, or an instrument is. Drop those "
+        "rows, or give them weight zero."
     ),
     Status.BAD_WEIGHTS: (
         "A weight is negative, NaN or infinite, or all are zero. Use finite weights >= 0."
@@ -78,6 +80,15 @@ _MESSAGES = {
         "A level lies between 0 and 1, a power between 1 and 2, and a threshold or a theta above 0."
     ),
     Status.NOT_RUN: "The study stopped before this replication. Resume it with js.simulate.",
+    Status.WEAK_INSTRUMENTS: (
+        "The instruments are too weak: their first-stage F is below 10, so an estimate would be "
+        "biased and its intervals wrong, and the fit is NaN. A curve needs stronger ones than "
+        "js.Linear() does. Check that endogenous= is the column that they move."
+    ),
+    Status.COARSE_INSTRUMENTS: (
+        "The instruments take too few values, apart from the other columns of x, so the fit is "
+        "NaN. A line needs two values, and a curve four. Add instruments, or use js.Linear()."
+    ),
 }
 
 
@@ -123,5 +134,8 @@ def report(status: Array | np.ndarray, dtype: DTypeLike | None = None) -> None:
     message = message_in(code, working_dtype() if dtype is None else dtype)
     if code is Status.NOT_CONVERGED:
         warn(message, ConvergenceWarning)
+    elif code in (Status.WEAK_INSTRUMENTS, Status.COARSE_INSTRUMENTS):
+        # That is a finding and no bad input, and the printout has its evidence.
+        warn(message)
     else:
         raise ValueError(message)

@@ -44,6 +44,8 @@ def fit(
     loss: Loss = Squared(),
     weights: Any = None,
     clusters: Any = None,
+    instruments: Any = None,
+    endogenous: str | int | None = None,
     L: Any = None,
     select: Selector = Mean(),
     split: Any = None,
@@ -75,6 +77,11 @@ def fit(
         clusters: A label for each row, or the name of a column of x. Rows with one label may depend
             on each other, as a subject's repeated measures or a block of a time series do, so a
             split keeps them together. The default split is then `CrossFit()`.
+        instruments: For a column of x that is correlated with the noise: one or several columns
+            that move it, and are unrelated to the noise; or their names in x. The fit is the f with
+            `E[y - f(x) | instruments] = 0`. If they are too weak it is NaN, with a warning.
+        endogenous: That column's name, or its position if x has no names. By default it is the
+            first. The others are taken to be unrelated to the noise.
         L: A known value, in the units of the data. Then nothing is split or searched. A dict or
             Series is matched by column name. A column that it leaves out, or gives None, is chosen.
         select: `Mean()`, `MedianOfMeans()`, or a `Selector` of your own.
@@ -101,7 +108,16 @@ def fit(
     """
     options = Options(L, select, split, refit, key)
     call = Call.of(
-        x, y, shape, options, loss=loss, weights=weights, clusters=clusters, missing=missing
+        x,
+        y,
+        shape,
+        options,
+        loss=loss,
+        weights=weights,
+        clusters=clusters,
+        missing=missing,
+        instruments=instruments,
+        endogenous=endogenous,
     )
     return fit_call(call)
 

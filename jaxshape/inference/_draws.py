@@ -74,7 +74,7 @@ def draw_terms(
         ends = np.array([[plan.own(j).stop - plan.takes_missing] for j in own])
         heights = model.coefficients[ends + np.arange(-JUMPS, 0)]
         parts = take((model.grids, model.freedom, fitted, values), jnp.asarray(own))
-        finish = functools.partial(_finished, model, constraint, bounds)
+        finish = functools.partial(_finished, model, constraint, bounds, plan.endogenous is None)
         values = values.at[own].set(lax.map(finish, _Curve(*parts, heights, keys[1 + own])))
     pairs = {j: model.pairs[j].values(coefficients[:, plan.own(j)]) for j in plan.pairs}
     for j in (j for j in pairs if isinstance(plan.terms[j], By)):
@@ -100,7 +100,7 @@ def _each_group(
             return held(draws)[:, :-1]
         heights = jnp.pad(coefficients[-jumps:], (0, JUMPS - jumps))
         curve = _Curve(block.grid(group), block.freedom, fitted, draws, heights, key)
-        return _finished(model, constraint, unbounded, curve)[:, :-1]
+        return _finished(model, constraint, unbounded, True, curve)[:, :-1]
 
     count = draws.shape[1]
     parts = indices(count), block.values(own)[0], draws.swapaxes(0, 1), block.split(own)[1][0]
@@ -116,13 +116,20 @@ class _Curve(NamedTuple):
     key: PRNGKeyArray
 
 
-def _finished(model: Model, constraint: Constraint, bounds: Array, curve: _Curve) -> Array:
-    """A projection would round off a sharpening's own end, so one also comes before it."""
+def _finished(
+    model: Model, constraint: Constraint, bounds: Array, is_exogenous: bool, curve: _Curve
+) -> Array:
+    """A projection would round off a sharpening's own end, so one also comes before it.
+
+    Where x is correlated with the noise, the residuals are no evidence of a sharp feature.
+    """
     grid, draws, keys = curve.grid, curve.draws, jax.random.split(curve.key, 3)
     evidence = Evidence.of(model, grid, curve.fitted)
     held = _projection(constraint, bounds, grid.x[:-1], jnp.var(draws[:, :-1], axis=0))
     if constraint.bend:
         draws = curve.fitted[None] + _SPREAD_IF_BENT * (draws - curve.fitted[None])
+    if not is_exogenous:
+        return held(draws)
     draws = with_moved_jumps(grid, evidence, curve.heights, draws, keys[0])
     draws += normal(keys[1], (len(draws), 1), draws.dtype) * evidence.detail[None]
     return held(sharpened(grid, evidence, curve.freedom, held(draws), keys[2]))

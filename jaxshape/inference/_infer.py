@@ -54,6 +54,8 @@ def infer(
     loss: Loss = Squared(),
     weights: Any = None,
     clusters: Any = None,
+    instruments: Any = None,
+    endogenous: str | int | None = None,
     L: Any = None,
     select: Selector = Mean(),
     split: Any = None,
@@ -88,7 +90,16 @@ def infer(
         raise ValueError(f"draws must be even, and at most {MOST_DRAWS:,}, not {draws}.")
     options = Options(L, select, split, refit, key)
     call = Call.of(
-        x, y, shape, options, loss=loss, weights=weights, clusters=clusters, missing=missing
+        x,
+        y,
+        shape,
+        options,
+        loss=loss,
+        weights=weights,
+        clusters=clusters,
+        missing=missing,
+        instruments=instruments,
+        endogenous=endogenous,
     )
     return infer_call(call, int(draws))
 
@@ -143,13 +154,17 @@ def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Fin
     key = jax.random.fold_in(as_threefry(read_key(key)), 1)
     constant, values, pairs = draw_terms(plan, model, plan.bounds(rows.y_unit), key)
     variance = model.variance
+    correlations = lax.map(lambda grid: autocorrelation(model, grid), model.grids)[: len(values)]
+    if plan.endogenous is not None:
+        # The residuals follow that column by assumption.
+        correlations = correlations.at[plan.endogenous].set(0)
     numbers = (
         p_values(plan, model),
         model.freedom,
         Effects.of(plan, model, values),
         variance.spare,
         None if variance.clustered is None else variance.clustered.count,
-        lax.map(lambda grid: autocorrelation(model, grid), model.grids)[: len(values)],
+        correlations,
     )
 
     def voided(part: Array) -> Array:

@@ -5,7 +5,8 @@ more than it needs the least error. Lines and factors have no penalty. One QR fa
 the model, in rows times coefficients squared operations.
 
 The coefficients' covariance has two parts. The rows' noise gives a sandwich, as in White (1980).
-The penalty's prior gives the bias to expect, as in Wahba (1983) and Nychka (1988).
+The penalty's prior gives the bias to expect, as in Wahba (1983) and Nychka (1988). With
+instruments, the columns are first projected on those, as in two-stage least squares.
 """
 
 from typing import NamedTuple, Self
@@ -68,14 +69,16 @@ class Model(NamedTuple):
         for j, block in pilot.pairs.items():
             design = design.at[:, plan.own(j)].set(block.columns())
         design *= roots[:, None]
-        stacked, inverse = _factored(jnp.vstack([design, prior]))
+        span = pilot.instruments
+        seen = design if span is None else span @ (span.T @ design)
+        stacked, inverse = _factored(jnp.vstack([seen, prior]))
         rows, of_prior = stacked[: len(roots)], stacked[len(roots) :]
 
         # Without its mean, a constant y has no residual at all.
         mean = total(pilot.weights * pilot.y) / total(pilot.weights)
         y = roots * (pilot.y - mean)
         white = y @ rows
-        residual = y - rows @ white
+        residual = y - (rows @ white if span is None else design @ (inverse @ white))
         variance = Variance.of(plan, pilot, grids, rows, residual)
         middle = variance.between(rows) + variance.overall * (of_prior.T @ of_prior)
         coefficients = (inverse @ white).at[0].add(mean)

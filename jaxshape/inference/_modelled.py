@@ -14,6 +14,7 @@ from jaxshape.inference._pilot import Pilot
 from jaxshape.inference._plan import Plan
 from jaxshape.inputs._call import Call
 from jaxshape.inputs._data import Sample, eager_size
+from jaxshape.inputs._instruments import Instruments
 from jaxshape.inputs._keys import key_for_a_program
 from jaxshape.procedures._standard import Standard, standardised
 from jaxshape.shapes._monotone import Monotone
@@ -27,6 +28,7 @@ class Posed(NamedTuple):
     sample: Sample
     clusters: Numbers | None
     key: Any
+    instruments: Instruments | None
 
     @classmethod
     def of(cls, call: Call, draws: int, *, bends_lines: bool = False) -> Self:
@@ -48,7 +50,13 @@ class Posed(NamedTuple):
         size = eager_size(Monotone(), data)
         key = key_for_a_program(call.options.key)
         sample = _without_derivative(data.sample(plan.is_lone, size))
-        return cls(plan, sample, data.cluster_codes(size), key)
+        return cls(
+            plan,
+            sample,
+            data.cluster_codes(size),
+            key,
+            _without_derivative(data.instruments_at(size)),
+        )
 
 
 _without_derivative = refusing_derivatives(
@@ -62,7 +70,10 @@ def modelled(posed: Posed) -> tuple[Standard, Model]:
     """The rows, with the status of all the work so far, and their model."""
     plan, shape = posed.plan, posed.plan.for_the_pilot
     rows = standardised(posed.sample, shape)
-    pilot = Pilot.of(plan, rows, shape, posed.clusters)
+    if posed.instruments is None:
+        pilot = Pilot.of(plan, rows, shape, posed.clusters)
+    else:
+        pilot = Pilot.with_instruments(plan, rows, shape, posed.clusters, posed.instruments)
     model = _model(plan, pilot)
     too_few = rows.count < plan.least_rows
     if model.variance.clustered is not None:

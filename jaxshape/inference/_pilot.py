@@ -16,15 +16,17 @@ from jaxshape._compile.staging import minor_stage
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.inference._groups import GroupBlock
-from jaxshape.inference._plan import Plan
+from jaxshape.inference._plan import JUMPS, Plan
 from jaxshape.inference._surfaces import SurfaceBlock
+from jaxshape.inputs._instruments import Instruments
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.other_losses._fisher_scoring import within_limits
 from jaxshape.procedures.penalised._cluster_noise import variance_of_waves
+from jaxshape.procedures.penalised._instrumented import instrumented, slow_prior
 from jaxshape.procedures.penalised._onto_cones import with_stand_ins
-from jaxshape.procedures.penalised._penalised import fit_loss, fit_squares
+from jaxshape.procedures.penalised._penalised import fit_loss, fit_squares, unless_bad
 from jaxshape.procedures.penalised._terms import Sum
 from jaxshape.shapes._by import By
 from jaxshape.shapes.additive._additive import as_terms
@@ -48,6 +50,7 @@ class Pilot(NamedTuple):
     bandwidths: Float[Array, " curves"] | None
     pairs: dict[int, GroupBlock | SurfaceBlock]
     status: Int[Array, ""]
+    instruments: Float[Array, "n K"] | None = None  # as the basis of a `FirstStage`
 
     @classmethod
     def of(cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any) -> Self:
@@ -70,6 +73,20 @@ class Pilot(NamedTuple):
         tuning, shares = _tuning(plan, terms.groups, state), rows.weights / total(rows.weights)
         pairs = {j: _block(plan.terms[j], *_of_term(terms, state, j), shares) for j in plan.pairs}
         return cls(*data, state.predictor, state.freedom, *tuning, pairs, state.fit.status)
+
+    @classmethod
+    def with_instruments(
+        cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any, instruments: Instruments
+    ) -> Self:
+        terms = as_terms(shape, rows.for_shape())
+        found = instrumented(terms, rows.y, rows.weights, instruments, clusters)
+        x, zero, curves = terms.groups.join(terms.x), 0 * found.noise, plan.curves
+        prior = slow_prior(zero.dtype)._replace(jumps=jnp.full(JUMPS, len(rows.y), jnp.int32))
+        priors = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(curves), *a.shape)), prior)
+        tuning = (priors, found.bandwidths[curves]) if len(curves) else (None, None)
+        data = x, rows.y, rows.weights, Noise().of_mean(zero + 1), clusters, zero
+        status, predictor = unless_bad(rows, found.status), found.values.sum(axis=0)
+        return cls(*data, predictor, found.freedom, *tuning, {}, status, found.first.basis)
 
 
 def _of_term(terms: Terms, state: Sum, j: int) -> Any:

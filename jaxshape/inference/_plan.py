@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxshape._base.units import Unit, Wide
-from jaxshape._compile.tracing import is_traced
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape.inputs._data import Data
+from jaxshape.inputs._instruments import level_count
 from jaxshape.losses._loss import Likelihood
 from jaxshape.procedures.auto._auto import Auto
 from jaxshape.procedures.penalised._pooled_curves import PooledCurves
@@ -79,6 +79,7 @@ class Plan:
     is_lone: bool  # whether it is one term, which holds its own constant
     is_likelihood: bool  # whether it is one of counts or trials, which gives their variance
     draws: int
+    endogenous: int | None  # the column that has instruments
 
     @classmethod
     def of(cls, data: Data, shape: Shape, draws: int = 0, *, bends_lines: bool = False) -> Self:
@@ -96,7 +97,15 @@ class Plan:
         sizes = tuple(_size(data, j, term, line) for j, term in enumerate(terms))
         is_lone = width == 1 and not isinstance(shape, Additive)
         counts = isinstance(data.loss, Likelihood) and data.loss._counts
-        return cls(terms, sizes, takes_missing(shape), is_lone, counts, draws)
+        return cls(
+            terms,
+            sizes,
+            takes_missing(shape),
+            is_lone,
+            counts,
+            draws,
+            getattr(data.instruments, "column", None),
+        )
 
     def is_factor(self, j: int) -> bool:
         return isinstance(self.terms[j], Categorical)
@@ -186,21 +195,9 @@ def _modelled_as(term: Shape) -> Shape:
 
 def _size(data: Data, column: int, term: Shape, line: int) -> int:
     if isinstance(term, Categorical):
-        return _levels(data, column, term)
+        return level_count(data, column, term)
     if isinstance(term, By):
         return GroupSizes.of(term).total
     if isinstance(term, Bivariate):
         return MODES**2
     return line if isinstance(term, Linear) else CURVE_COLUMNS
-
-
-def _levels(data: Data, column: int, term: Categorical) -> int:
-    if count := len(data.columns.levels_of(column) or ()) or term.levels:
-        return count
-    if is_traced(data.x):
-        raise TypeError(
-            "Under a transformation a factor's levels must be known beforehand. "
-            "Use js.Categorical(levels=...)."
-        )
-    codes = np.asarray(data.x)[:, column]
-    return max(len(np.unique(codes[~np.isnan(codes)])), 1)

@@ -7,11 +7,13 @@ import jax
 
 from jaxshape._compile.placement import is_eager
 from jaxshape.inputs._data import Data
+from jaxshape.inputs._instruments import apart_from_x, with_instruments
 from jaxshape.inputs._loss import with_loss
 from jaxshape.inputs._request import Options
 from jaxshape.inputs._responses import Responses, for_one
 from jaxshape.inputs._table_shapes import read_problem
 from jaxshape.losses._loss import Loss
+from jaxshape.losses._squared import Squared
 from jaxshape.shapes.protocols._shape import Shape
 
 T = TypeVar("T")
@@ -39,7 +41,14 @@ class Call(NamedTuple):
         weights: Any,
         clusters: Any,
         missing: str,
+        instruments: Any = None,
+        endogenous: Any = None,
     ) -> Self:
+        if instruments is not None:
+            _check_for_instruments(options, loss, missing)
+            x, instruments = apart_from_x(x, instruments)
+        elif endogenous is not None:
+            raise ValueError("endogenous= names the column that instruments= are for. Give both.")
         if (responses := Responses.of(y, weights)) is not None:
             y, weights = responses.typical, weights if responses.weights is None else None
         data, shape = read_problem(
@@ -52,6 +61,8 @@ class Call(NamedTuple):
             loss=loss,
             clusters=clusters,
         )
+        if instruments is not None:
+            data, shape = with_instruments(data, shape, instruments, endogenous, missing)
         if responses is not None:
             responses.check(data, missing)
         return cls(data, shape, loss, missing, options, responses)
@@ -81,3 +92,13 @@ class Call(NamedTuple):
 
         assert self.responses is not None
         return jax.vmap(one, 1)(self.responses.values, self.responses.weights)
+
+
+def _check_for_instruments(options: Options, loss: Loss, missing: str) -> None:
+    if not options.leave_L_to_us:
+        raise ValueError(
+            "A fit with instruments chooses its own smoothness, so it takes no L, select, split or "
+            "refit. Held-out error would choose the biased fit."
+        )
+    if type(loss) is not Squared or missing == "level":
+        raise ValueError("A fit with instruments takes only squared error, and no missing='level'.")

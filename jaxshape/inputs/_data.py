@@ -56,6 +56,7 @@ class Data(NamedTuple):
     loss: Loss | None = None  # as in `Sample`
     exposure: Any = None  # the column that the loss has named, or else the loss's own
     clusters: Numbers | None = None  # for each row, a code below the number of rows
+    instruments: Any = None  # an `Instruments`
 
     def used(self) -> np.ndarray | None:
         """Which rows have positive weight, unless that is traced."""
@@ -75,6 +76,10 @@ class Data(NamedTuple):
         if self.clusters is None or size is None:
             return self.clusters
         return pad_rows(np.asarray(self.clusters), size)
+
+    def instruments_at(self, size: int | None) -> Any:
+        """Likewise."""
+        return None if self.instruments is None else self.instruments.padded(size)
 
     def sample(self, univariate: bool, size: int | None) -> Sample:
         """In the working precision; padded with weightless rows, on the host, if given a size."""
@@ -250,6 +255,6 @@ def shown(value: Any) -> str:
 
 def eager_size(shape: Shape, data: Data, split: Any = None) -> int | None:
     """The size to pad to, or None if some array of rows is traced."""
-    if is_traced(data.x, data.y, data.weights, data.clusters, split):
+    if is_traced(data.x, data.y, data.weights, data.clusters, data.instruments, split):
         return None
     return (shape.padded_size if isinstance(shape, SizeLimited) else padded_size)(len(data.y))

@@ -49,6 +49,7 @@ class Request(NamedTuple):
     refit: bool
     key: Any
     clusters: Numbers | None  # their codes, if nothing else about the choice of L was stated
+    instruments: Any  # as in `Data`, and padded
 
     @property
     def is_default(self) -> bool:
@@ -79,12 +80,15 @@ def read_request(data: Data, shape: Shape, size: int | None, options: Options) -
     Ls, known = read_L(0 if options.leave_L_to_us and idle else L, shape, data.columns)
     if data.loss is not None:
         Ls, known, select = undifferentiated((Ls, known, select))
-    folds: Any = read_split(split, shape, data, size) if Ls is None else Holdout()
-    if Ls is None and data.clusters is not None and isinstance(folds, Split):
+    is_split = Ls is None and data.instruments is None
+    folds: Any = read_split(split, shape, data, size) if is_split else Holdout()
+    if is_split and data.clusters is not None and isinstance(folds, Split):
         folds = _by_cluster(None if split is None and refit else folds, data, size)
     stated = split is not None or not refit or data.clusters is not None
     clusters = data.cluster_codes(size) if options._replace(L=None).leave_L_to_us else None
-    return Request(Ls, known, select, folds, stated, bool(refit), key, clusters)
+    return Request(
+        Ls, known, select, folds, stated, bool(refit), key, clusters, data.instruments_at(size)
+    )
 
 
 def _by_cluster(split: Split | None, data: Data, size: int | None) -> ByCluster:

@@ -33,7 +33,7 @@ from jaxshape.montecarlo._study import Study
 from jaxshape.procedures.auto._auto import Auto, AutoCurve, Mixture
 from jaxshape.results._density import Density
 from jaxshape.results._fit import Fit
-from jaxshape.results._record import Goodness, Selection
+from jaxshape.results._record import Goodness, Selection, Strength
 from jaxshape.shapes._bivariate import Bivariate, SurfaceCurve
 from jaxshape.shapes._by import By, GroupCurves
 from jaxshape.shapes._categorical import Categorical, FactorCurve
@@ -111,6 +111,7 @@ RECORDS: dict[str, type] = {
     "Selection": Selection,
     "Spline": Spline,
     "Squared": Squared,
+    "Strength": Strength,
     "Study": Study,
     "SumCurve": SumCurve,
     "Surface": Surface,

@@ -2,7 +2,7 @@
 
 | the call | procedure |
 | --- | --- |
-| has a `By` or a surface among its terms | `Penalised` |
+| has instruments, or a `By` or a surface among its terms | `Penalised` |
 | gives all of L, or has none to choose | `Known` |
 | has a shape that tunes itself, as `Auto` does | `SelfTuned` |
 | states a split, a selector or `refit=False` | `HeldOut` |
@@ -46,6 +46,8 @@ from jaxshape.shapes.protocols._vector_L import entries_of
 
 
 def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
+    if request.instruments is not None:
+        return Penalised(None, request.clusters, request.instruments)
     if has_pairs(shape):
         return Penalised(request.known if request.Ls is None else request.Ls[0])
     if request.Ls is None and _is_penalised(sample, shape, request):

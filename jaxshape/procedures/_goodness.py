@@ -29,8 +29,9 @@ def with_goodness(fit: Fit, rows: Standard, mass: Numbers | None) -> Fit:
     """The fit with its `Goodness`, if its loss has a deviance. `mass` is as in `Sample`.
 
     A projection at a given L is left as it is, since this would take a good share of its time.
+    So is a fit with instruments, which does not aim to follow y.
     """
-    if not isinstance(fit._loss, Squared | Likelihood):
+    if not isinstance(fit._loss, Squared | Likelihood) or fit._strength is not None:
         return fit
     if fit.selection is None:
         terms = terms_of(fit.shape, rows.x[0].size)

@@ -161,6 +161,13 @@ class Fit(FitRecord, Batch):
         return inverse_of(self, level, at)
 
     @property
+    def first_stage_F(self) -> Float[Array, "*batch"]:
+        """For a fit with instruments: their strength, as an F that allows for unequal variance."""
+        if self._strength is None:
+            raise AttributeError("Only a fit with instruments has a first stage.")
+        return self._strength.F
+
+    @property
     def gap(self) -> Float[Array, "*batch"]:
         """For `MultiConvex`: how far the training mean squared error can be above the least.
 

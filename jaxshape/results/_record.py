@@ -59,6 +59,13 @@ class Goodness(NamedTuple):
     signals: Float[Array, "*batch terms"]  # each term's sum of squares, over the dispersion
 
 
+class Strength(NamedTuple):
+    """How strongly the instruments move the endogenous column."""
+
+    F: Float[Array, "*batch"]
+    functions: Float[Array, "*batch"]  # how many of the instruments were used
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FitRecord:
     """The fields of a `Fit`, which describes the public ones."""
@@ -87,6 +94,7 @@ class FitRecord:
     _freedom: Float[Array, "*batch terms"] | None = None
     # Under a likelihood, where a y means little without its trials or its exposure.
     _amounts: Amounts | None = None
+    _strength: Strength | None = None  # if it has instruments
 
     @property
     def _loss(self) -> Loss:

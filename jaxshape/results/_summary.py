@@ -61,6 +61,9 @@ def heading_lines(fit: FitRecord) -> list[tuple[str, str]]:
     lines += _named_columns(
         fit._columns if fit.status.ndim else fit._columns._replace(responses=None)
     )
+    if fit._strength is not None:
+        F, count = show(fit._strength.F, ".4g"), show(fit._strength.functions, "d")
+        lines.append(("first stage", f"F = {F}, on {count} function{'s' * (count != '1')} of them"))
     return [*lines, ("rows", show(fit._rows, "d")), *_loss_lines(fit, show)]
 
 
@@ -86,7 +89,8 @@ def _L_lines(fit: FitRecord, show: Callable[..., str]) -> list[tuple[str, str]]:
         scale, unit = unit_of(fit, entry.column, order) if order else (1, "")
         if entry.role != "none":
             texts.append(f"{title} " * (len(entries) > 1) + show(L * scale, ".4g") + unit)
-    return [("L", "; ".join(texts) + " (given)" * (fit.selection is None))] if texts else []
+    is_given = fit.selection is None and fit._strength is None
+    return [("L", "; ".join(texts) + " (given)" * is_given)] if texts else []
 
 
 def goodness_lines(fit: FitRecord) -> list[tuple[str, str]]:

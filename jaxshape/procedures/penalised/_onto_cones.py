@@ -103,7 +103,9 @@ def _projected(terms: Terms, state: Sum, weights: Array, working: Array, known: 
         else:
             own = curve.own if isinstance(curve, CurveWithMissing) else curve
             smoother = smoother_of(shape, design, x, weights, None)
-            found = _curve(shape, smoother, (own.x, own.values, own.noise), values, working, known)
+            found = on_its_cone(
+                shape, smoother, (own.x, own.values, own.noise), values, working, known
+            )
         return *found, candidates + found.L
 
     groups, fit, choice = terms.groups, state.fit, state.choice
@@ -118,7 +120,7 @@ def _projected(terms: Terms, state: Sum, weights: Array, working: Array, known: 
     )
 
 
-def _curve(
+def on_its_cone(
     shape: Shape, smoother: PyTree, denoised: Any, y: Array, weights: Array, known: Array | None
 ) -> _Projection:
     """`denoised` is some sorted points, the values there, and their mean's variance."""
@@ -216,7 +218,7 @@ def _groups(term: By, design: Grouping, pooled: Pooled, known: Array | None) -> 
             if is_imposed:
                 solution, y = smooth(shape, smoother, None, y, L, direction)
                 return solution.status, L, direction, y
-            return _curve(shape, smoother, denoised, y, weights, known)[1:]
+            return on_its_cone(shape, smoother, denoised, y, weights, known)[1:]
 
         shares = jnp.vstack([pooled.shares, pooled.shares.sum(axis=0)])
         statuses, Ls, directions, values = lax.map(project, (values, shares))

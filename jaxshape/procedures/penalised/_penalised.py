@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from jaxshape._base.sums import total
 from jaxshape._compile.tracing import Numbers
-from jaxshape._io.status import Status, worst
+from jaxshape._io.status import Status, failed, worst
 from jaxshape._solvers.marginal_likelihood import Noise
+from jaxshape.inputs._instruments import Instruments
 from jaxshape.losses._log_linked import LogLinked
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
@@ -31,6 +32,7 @@ from jaxshape.procedures.other_losses._fisher_scoring import (
     under_the_loss,
 )
 from jaxshape.procedures.penalised._cluster_noise import variance_of_waves
+from jaxshape.procedures.penalised._instrumented import as_sum, instrumented
 from jaxshape.procedures.penalised._onto_cones import on_the_cones, with_stand_ins
 from jaxshape.procedures.penalised._terms import Posed, Sum, solved, tuned
 from jaxshape.results._fit import Fit
@@ -60,10 +62,11 @@ _EVENTS_FOR_A_COEFFICIENT = 10
 class Penalised(Procedure):
     known: Numbers | None = None  # the entries of L that are given, with NaN for the others
     clusters: Numbers | None = None  # a code for each row
+    instruments: Instruments | None = None
 
     def has_derivative(self, shape: Shape, columns: int) -> bool:
         """A factor's penalty comes from a list. A spline's moves with the data."""
-        return all(
+        return self.instruments is None and all(
             fits_as(term, Categorical)
             or (entries_of(term, 1)[0].role == "none" and not isinstance(term, Paired))
             for term in terms_of(shape, columns)
@@ -82,6 +85,13 @@ class Penalised(Procedure):
             fit = with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
             return dataclasses.replace(fit, _freedom=lax.stop_gradient(freedom))
 
+        if self.instruments is not None:
+            found = instrumented(terms, rows.y, rows.weights, self.instruments, self.clusters)
+            solution, choice, freedom = _summed(
+                rows, shape, as_sum(terms, found, rows.weights), found.noise
+            )
+            fit = result(solution, choice._replace(status=unless_bad(rows, found.status)), freedom)
+            return dataclasses.replace(fit, selection=None, _strength=found.first.strength)
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
             state, last = fit_loss(rows, shape, stand_ins, known, atoms, self.clusters)
@@ -110,6 +120,11 @@ class Penalised(Procedure):
         freedom = jnp.full(1, shape.freedom(smoother, solution.curve, choice.L) - 1, rows.y.dtype)
         curve = restrain(solution.curve, rows.for_shape(), NEAR)
         return solution._replace(curve=curve), choice, freedom
+
+
+def unless_bad(rows: Standard, status: Array) -> Array:
+    """Bad rows make any instrument look weak, and the cause must outrank that."""
+    return jnp.where(failed(rows.status), 0, status)
 
 
 def _given_clusters(noise: Noise, terms: Terms, y: Array, weights: Array, clusters: Any) -> Noise:
