@@ -1,5 +1,7 @@
 site_name: jaxshape
 site_description: Exact, batched, tuning-free shape-restricted regression in JAX
+# docs/make_site.py gathers the pages there, and has Zensical read this file.
+docs_dir: build/manual
 
 nav:
   - Start:
@@ -43,24 +45,11 @@ nav:
       - contributing/extending.md
       - contributing/testing.md
 
-exclude_docs: |
-  *.py
-  __pycache__/
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
   font: false # The site loads nothing from the network.
   features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
-  palette:
-    primary: blue
 
 extra_css: [site.css]
-hooks: [docs/hooks.py]
 
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
@@ -76,7 +65,7 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
-            extensions: [docs/hooks.py:Docstrings]
+            extensions: [docs/make_site.py:Docstrings]
             filters: ["!^_", "!^set_"]
             heading_level: 3
             members_order: source

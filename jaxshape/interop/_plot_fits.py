@@ -1,6 +1,7 @@
 """Pictures of a regression fit."""
 
 import functools
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,9 @@ from jaxshape.shapes.additive._additive import shapes_by_column, terms_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# In letters, so that it fits a narrow panel.
+_LEGEND_WIDTH = 28
 
 
 def fit(
@@ -203,7 +207,9 @@ def selection(fit: Fit | Density, ax: "Axes | None" = None) -> "Axes":
         for fold in bounds(fit)
         for title, text in zip(titles, fold, strict=True)
     ]
-    canvas.legend(ax, lines, labels, fontsize="small")
+    canvas.legend(
+        ax, lines, [textwrap.fill(own, _LEGEND_WIDTH) for own in labels], fontsize="small"
+    )
     return ax
 
 

@@ -51,7 +51,7 @@ def rates(study: Study, ax: "Axes | None" = None) -> "Axes":
             labels.append(title + name + slope + (f" ({failed} failed)" if failed else ""))
     ax.set(xscale="log", yscale="log")
     ax.set(xlabel="n", ylabel="mean risk")
-    canvas.legend(ax, lines, labels, fontsize="small")
+    canvas.legend(ax, lines, labels, fontsize="small", loc="lower left")
     return ax
 
 
