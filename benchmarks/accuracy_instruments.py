@@ -94,7 +94,7 @@ def error(curves):
 
 
 def coverage(curves):
-    """Each cell has the least coverage at five points, and that of the band, with no shape."""
+    """Each cell has the least coverage at five points, that of the band, and the mean width."""
 
     def inferred(x, y, key):
         result = js.infer(x[:, 0], y, js.Auto(), instruments=x[:, 1], key=key, draws=400)
@@ -111,11 +111,12 @@ def coverage(curves):
         scenarios = {str(a): scenario(curve, a) for a in CORRELATIONS}
         options = {"statistics": {"held": held}, "test_points": 9, "progress": False}
         study = js.simulate(scenarios, {"ours": inferred}, SIZES, 200, **options)
-        points = study.performance("held.points")["coverage"]["ours"].estimate.min(axis=-1)
+        table = study.performance("held.points")
+        points = table["coverage"]["ours"].estimate.min(axis=-1)
+        widths = table["width"]["ours"].estimate.mean(axis=-1)
         bands = study.performance("held.band")["mean"]["ours"].estimate
-        show(
-            name, *(f"{a:.0%}; {b:.0%}" for a, b in zip(points.ravel(), bands.ravel(), strict=True))
-        )
+        each = zip(points.ravel(), bands.ravel(), widths.ravel(), strict=True)
+        show(name, *(f"{a:.0%}; {b:.0%}; {c:.2f}" for a, b, c in each))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from jaxshape._compile.staging import minor_stage
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.inference._groups import GroupBlock
-from jaxshape.inference._plan import JUMPS, Plan
+from jaxshape.inference._plan import JUMPS, LOOSER, Plan
 from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.inputs._instruments import Instruments
 from jaxshape.losses._objective import Objective
@@ -32,6 +32,10 @@ from jaxshape.shapes._by import By
 from jaxshape.shapes.additive._additive import as_terms
 from jaxshape.shapes.additive._terms import Groups, Terms
 from jaxshape.shapes.protocols._shape import Shape
+
+# With instruments, a curve's slope is taken to wander over its range by at least so many standard
+# deviations of y. It is the least that gave the stated coverage on the development curves.
+_UNSEEN_BEND = 25
 
 
 class Pilot(NamedTuple):
@@ -78,14 +82,21 @@ class Pilot(NamedTuple):
     def with_instruments(
         cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any, instruments: Instruments
     ) -> Self:
+        """A curve that looks straight may bend in ways that the instruments cannot show."""
         terms = as_terms(shape, rows.for_shape())
         found = instrumented(terms, rows.y, rows.weights, instruments, clusters)
         x, zero, curves = terms.groups.join(terms.x), 0 * found.noise, plan.curves
-        prior = slow_prior(zero.dtype)._replace(jumps=jnp.full(JUMPS, len(rows.y), jnp.int32))
+        prior = slow_prior(zero.dtype)._replace(
+            correlation=zero, jumps=jnp.full(JUMPS, len(rows.y), jnp.int32)
+        )
         priors = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(curves), *a.shape)), prior)
-        tuning = (priors, found.bandwidths[curves]) if len(curves) else (None, None)
+        shares, predictor = rows.weights / total(rows.weights), found.values.sum(axis=0)
+        spreads = (total(shares * (a - total(shares * a)) ** 2) for a in (rows.y, predictor))
+        allowed = _UNSEEN_BEND**2 * (jnp.maximum(*spreads) + found.noise)
+        bandwidths = jnp.minimum(found.bandwidths, LOOSER * (found.noise / allowed) ** 0.25)
+        tuning = (priors, bandwidths[curves]) if len(curves) else (None, None)
         data = x, rows.y, rows.weights, Noise().of_mean(zero + 1), clusters, zero
-        status, predictor = unless_bad(rows, found.status), found.values.sum(axis=0)
+        status = unless_bad(rows, found.status)
         return cls(*data, predictor, found.freedom, *tuning, {}, status, found.first.basis)
 
 

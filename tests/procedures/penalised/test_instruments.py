@@ -105,6 +105,14 @@ class TestCurves:
         assert np.all((lower < truth) & (truth < upper))
         assert "correlation" not in repr(result)
 
+    def test_intervals_allow_for_bends_that_the_instrument_cannot_show(self, rng):
+        covered, truth = [], 1 / (1 + np.exp(5 - 10 * GRID))
+        for x, w, noise in (confounded(rng, correlation=0.5) for _ in range(20)):
+            result = js.infer(x, 1 / (1 + np.exp(5 - 10 * x)) + noise, instruments=w)
+            lower, upper = result.interval(GRID)
+            covered.append((lower < truth) & (truth < upper))
+        assert np.mean(covered) > 0.9
+
     def test_a_lines_interval_is_that_of_the_sandwich_and_allows_for_clusters(self, rng):
         x, w, noise = confounded(rng)
         y, centred = x + noise * (0.5 + w), w - w.mean()
