@@ -87,10 +87,10 @@ def _simulate(options: argparse.Namespace) -> None:
             "A file describes the whole study, so it takes no other scenario, and no "
             f"--{', --'.join(_FOR_NAMES_ONLY)}."
         )
-    arguments = {} if is_file else _from_names(options)
-    # A file may make arrays, so JAX is set up before it runs.
+    loss = Squared() if is_file else _shared_loss(options)
+    # A file or a noise may make arrays, so JAX is set up first.
     mesh = start_jax(options)
-    arguments = _from_file(options.scenarios[0]) if is_file else arguments
+    arguments = _from_file(options.scenarios[0]) if is_file else _from_names(options, loss)
     given = {"sizes": options.sizes, "replications": options.replications, "key": options.seed}
     arguments |= {name: value for name, value in given.items() if value is not None}
     report = arguments.pop("report", print)
@@ -125,26 +125,29 @@ def _from_file(path: Path) -> dict[str, Any]:
     return {"scenario": own[0]} | {k: defined[k] for k in (*_FROM_A_FILE, "report") if k in defined}
 
 
-def _from_names(options: argparse.Namespace) -> dict[str, Any]:
-    noises, found = options.noise or [(None, None)], {}
-    select = options.select[1] if options.select else Mean()
+def _shared_loss(options: argparse.Namespace) -> Loss:
     each = [scenario for _, scenario in options.scenarios]
     losses = {_loss_for(scenario, options) for scenario in each}
     kinds = {(isinstance(own, DensityScenario), isinstance(own, GroupScenario)) for own in each}
     if len(losses) > 1 or len(kinds) > 1:
         raise ValueError("These scenarios need different estimators or losses. Run them apart.")
-    (loss,) = losses
+    return losses.pop()
+
+
+def _from_names(options: argparse.Namespace, loss: Loss) -> dict[str, Any]:
+    noises, found = options.noise or [(None, None)], {}
+    select, first = options.select[1] if options.select else Mean(), options.scenarios[0][1]
     for (name, scenario), (label, noise) in itertools.product(options.scenarios, noises):
         found[f"{name}, {label}" if noises[1:] else name] = _with_noise(
             scenario, noise, loss, options
         )
-    if isinstance(each[0], DensityScenario):
+    if isinstance(first, DensityScenario):
         estimators = {"density": functools.partial(fit_density, select=select)}
     else:
         shapes, estimators = options.shape or [(None, Monotone())], {}
         for label, shape in shapes:
-            name = label if shapes[1:] else type(_for_columns(shape, each[0].dim, each[0])).__name__
-            estimators[name] = functools.partial(_fit, shape, each[0], select=select, loss=loss)
+            name = label if shapes[1:] else type(_for_columns(shape, first.dim, first)).__name__
+            estimators[name] = functools.partial(_fit, shape, first, select=select, loss=loss)
     return {"scenario": found if len(found) > 1 else found.popitem()[1], "estimators": estimators}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import Mesh, NamedSharding
 
 
 def read_mesh(mesh: Any) -> Mesh:
@@ -24,14 +24,13 @@ def no_mesh_set() -> jax.set_mesh:
     return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
-def without_explicit_axes(program: ClosedJaxpr) -> ClosedJaxpr:
+def without_a_mesh(program: ClosedJaxpr) -> ClosedJaxpr:
     """A program that `shard_map` can call, whatever it reads.
 
-    Every array that is made under a mesh with explicit axes has that mesh in its type, and
-    `shard_map` refuses a function that closes over one. Such a function is traced again from its
-    jaxpr, with plain copies of those arrays.
+    Every array that is made under a mesh has that mesh in its type, and `shard_map` refuses a
+    program that holds one. Such a program is traced again, with plain copies of those arrays.
     """
-    return _retraced(program) if any(map(_has_explicit_axes, program.consts)) else program
+    return _retraced(program) if any(map(_has_a_mesh, program.consts)) else program
 
 
 def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -48,7 +47,7 @@ def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
         equation.replace(params={name: plain(value) for name, value in equation.params.items()})
         for equation in program.eqns
     ]
-    constants = [_off_the_mesh(c) if _has_explicit_axes(c) else c for c in program.consts]
+    constants = [_off_the_mesh(c) if _has_a_mesh(c) else c for c in program.consts]
     function = jaxpr_as_fun(ClosedJaxpr(program.jaxpr.replace(eqns=equations), constants))
     forms = [
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in program.in_avals
@@ -56,8 +55,8 @@ def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(function)(*forms)
 
 
-def _has_explicit_axes(array: Any) -> bool:
-    return AxisType.Explicit in (jax.typeof(array).sharding.mesh.axis_types or ())
+def _has_a_mesh(array: Any) -> bool:
+    return not jax.typeof(array).sharding.mesh.empty
 
 
 def _off_the_mesh(array: jax.Array) -> Any:

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxshape.montecarlo._fingerprint import fingerprint
-from jaxshape.montecarlo._meshes import without_explicit_axes
+from jaxshape.montecarlo._meshes import without_a_mesh
 from jaxshape.montecarlo._numbers import without_its_numbers
 
 # Compiled code takes memory maps, of which a process may have only some 65,000.
@@ -102,7 +102,7 @@ class Stage:
         forms = jax.tree.map(_form, (example, *shared))
         # A new function has no trace in JAX's cache.
         traced, self.output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*forms)
-        opened, numbers = without_its_numbers(without_explicit_axes(traced))
+        opened, numbers = without_its_numbers(without_a_mesh(traced))
         given = len(jax.tree.leaves(shared))
         self.constants = [*jax.tree.leaves(shared), *numbers]
         self._forms = jax.tree.leaves(forms[0]), [*map(_form, self.constants)]
