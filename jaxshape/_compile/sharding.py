@@ -174,6 +174,10 @@ def _by_shard_map(function: Flat, levels: Levels, mesh: AbstractMesh, *arrays: A
                 break
     in_specs, out_specs = _specs(levels, placement, len(arrays))
     local = _vectorised(function, levels)
+    # An outer `vmap` may have taken every axis, and from JAX 0.12 `shard_map` needs one.
+    if mesh.are_all_axes_explicit and not any(placement):
+        with jax.sharding.use_abstract_mesh(mesh):
+            return local(*arrays)
     return jax.shard_map(local, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)(
         *arrays
     )
