@@ -94,10 +94,10 @@ class Pilot(NamedTuple):
         spreads = (total(shares * (a - total(shares * a)) ** 2) for a in (rows.y, predictor))
         allowed = _UNSEEN_BEND**2 * (jnp.maximum(*spreads) + found.noise)
         bandwidths = jnp.minimum(found.bandwidths, LOOSER * (found.noise / allowed) ** 0.25)
-        tuning = (priors, bandwidths[curves]) if len(curves) else (None, None)
+        each, widths = (priors, bandwidths[curves]) if len(curves) else (None, None)
         data = x, rows.y, rows.weights, Noise().of_mean(zero + 1), clusters, zero
         status = unless_bad(rows, found.status)
-        return cls(*data, predictor, found.freedom, *tuning, {}, status, found.first.basis)
+        return cls(*data, predictor, found.freedom, each, widths, {}, status, found.first.basis)
 
 
 def _of_term(terms: Terms, state: Sum, j: int) -> Any:

@@ -67,8 +67,8 @@ def with_instruments(
     """The rows with their instruments, and the shape as they are fitted with it."""
     width = data.x.shape[1]
     if as_term(shape) is not shape:
-        terms = [Categorical(2) if kind == "boolean" else Free() for kind in data.columns.kinds]
-        shape = terms[0] if width == 1 else Additive(terms)
+        own = [Categorical(2) if kind == "boolean" else Free() for kind in data.columns.kinds]
+        shape = own[0] if width == 1 else Additive(own)
     terms = [*terms_of(shape, width)]
     column = _endogenous_column(data, endogenous)
     _check_terms(terms, column, data)

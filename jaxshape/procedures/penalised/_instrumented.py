@@ -215,9 +215,8 @@ def as_sum(terms: Terms, found: Instrumented, weights: Array) -> Sum:
         points, zero = Points.of(sort_column(x, weights > 0), weights), jnp.zeros_like(bandwidth)
         if isinstance(shape, Constrained):
             tuning = Tuning(slow_prior(x.dtype), jnp.array(False), jnp.int32(1), freedom + 1)
-            curve = ConstrainedCurve(
-                *widened((points.x, 0 * points.x)), design.bounds, spline, tuning
-            )
+            places, steps = widened((points.x, 0 * points.x))
+            curve = ConstrainedCurve(places, steps, design.bounds, spline, tuning)
             return curve, ok, bandwidth, jnp.int32(1), curve.at(x)
         smoother = smoother_of(shape, design, x, weights, None)
         if isinstance(shape, Linear | Categorical):
