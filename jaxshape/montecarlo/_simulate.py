@@ -125,9 +125,10 @@ def _fill(
             bar.set_description(f"n = {n}" if name is None else f"{name}, n = {n}")
             for gap in list(results.gaps(name, n)):
                 for finished in job.run(n, *gap):
+                    # A chunk that does not fit the others is refused before it is saved.
+                    results.add(finished)
                     if save is not None:
                         save(finished)
-                    results.add(finished)
                     bar.update(finished.stop - finished.start)
     if folder is not None and mesh.is_multi_process:
         multihost_utils.sync_global_devices("the last chunk is saved")
