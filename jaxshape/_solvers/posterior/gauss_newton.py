@@ -20,7 +20,7 @@ from jaxshape._base.scans import indices
 from jaxshape._compile.scalar import at
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product, slopes_from
-from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved
+from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved_at_size
 from jaxshape._solvers.posterior.priors import NODES, RANK, Prior
 
 # A curve's prior standard deviation about its free part, over that of the unpenalised spline.
@@ -64,7 +64,7 @@ def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Ar
         columns = size * product(matrix, jnp.hstack([change, last.derivative[:, None]]))
         columns -= jnp.where(indices(RANK + 1)[None] == RANK, target[:, None], 0)
         table = product(columns.T, columns) / variance
-        move, determinant, trace = solved(table[:-1, :-1], -table[-1, :-1] - last.variables)
+        move, determinant, trace = solved_at_size(table[:-1, :-1], -table[-1, :-1] - last.variables)
         # With almost no noise, float32 can lose a step. Then the last curve stays.
         move = jnp.where(jnp.abs(move) < _LONGEST_MOVE, move, 0)
 
