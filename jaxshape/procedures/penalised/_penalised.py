@@ -173,6 +173,11 @@ def _is_plain(term: Shape) -> bool:
     return fits_as(unwrapped(term), Linear, Categorical)
 
 
+def _at_used(rows: Standard, state: Sum) -> Array:
+    """The predictor. A term's value at a weightless row means nothing, so that takes another's."""
+    return jnp.where(rows.used, state.predictor, state.predictor[rows.last_used])
+
+
 def _held_near_its_rates(fit: Fit, rows: Standard, state: Sum, last: Round) -> Fit:
     """A sum's terms multiply, so where no row has all of them high, their errors compound.
 
@@ -184,7 +189,7 @@ def _held_near_its_rates(fit: Fit, rows: Standard, state: Sum, last: Round) -> F
     freedom = 1 + state.freedom.sum()
     variance = last.noise.variance(error, last.noise.spare(rows.count, freedom))
     events = total(last.weights) / variance
-    highest = state.predictor.max() + (events / (_EVENTS_FOR_A_COEFFICIENT * freedom)) ** 2
+    highest = _at_used(rows, state).max() + (events / (_EVENTS_FOR_A_COEFFICIENT * freedom)) ** 2
     return dataclasses.replace(fit, _limits=fit._limits.at[1].set(lax.stop_gradient(highest)))
 
 
@@ -259,5 +264,5 @@ def _summed(
         curve = SumCurve(state.mean + means.sum(), means, curves)
     else:
         curve, choice = jax.tree.map(lambda a: a[0] if a.ndim else a, (curves[0], choice))
-    reach = dataclasses.replace(rows.for_shape(), y=state.predictor)
+    reach = dataclasses.replace(rows.for_shape(), y=_at_used(rows, state))
     return Solution(restrain(curve, reach, NEAR), status), choice, state.freedom

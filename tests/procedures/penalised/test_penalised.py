@@ -203,7 +203,7 @@ def test_a_term_of_ones_own_may_report_any_number_of_candidates(rng):
 
 @pytest.mark.slow
 def test_a_few_counts_do_not_multiply_into_a_huge_rate(rng):
-    for _ in range(20):
+    for _ in range(100):
         x = rng.random((12, 3))
         y = rng.poisson(6, 12) * (rng.random(12) < 0.4) + np.eye(12)[0]
         assert js.fit(x, y, loss=js.Poisson())(rng.random((500, 3))).max() < 3 * y.max()
