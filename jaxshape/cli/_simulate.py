@@ -136,18 +136,20 @@ def _shared_loss(options: argparse.Namespace) -> Loss:
 
 def _from_names(options: argparse.Namespace, loss: Loss) -> dict[str, Any]:
     noises, found = options.noise or [(None, None)], {}
-    select, first = options.select[1] if options.select else Mean(), options.scenarios[0][1]
+    select = options.select[1] if options.select else Mean()
+    # The scenarios share the estimators, which must have room for the most groups.
+    model = max((own for _, own in options.scenarios), key=lambda own: getattr(own, "count", 0))
     for (name, scenario), (label, noise) in itertools.product(options.scenarios, noises):
         found[f"{name}, {label}" if noises[1:] else name] = _with_noise(
             scenario, noise, loss, options
         )
-    if isinstance(first, DensityScenario):
+    if isinstance(model, DensityScenario):
         estimators = {"density": functools.partial(fit_density, select=select)}
     else:
         shapes, estimators = options.shape or [(None, Monotone())], {}
         for label, shape in shapes:
-            name = label if shapes[1:] else type(_for_columns(shape, first.dim, first)).__name__
-            estimators[name] = functools.partial(_fit, shape, first, select=select, loss=loss)
+            name = label if shapes[1:] else type(_for_columns(shape, model.dim, model)).__name__
+            estimators[name] = functools.partial(_fit, shape, model, select=select, loss=loss)
     return {"scenario": found if len(found) > 1 else found.popitem()[1], "estimators": estimators}
 
 

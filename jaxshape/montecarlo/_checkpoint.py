@@ -58,6 +58,10 @@ class Chunk(NamedTuple):
         kept = {key: a for key, a in self.records.items() if key == DATA or key[0] in names}
         return self._replace(records=kept)
 
+    def with_name(self, name: str | None) -> "Chunk":
+        """If its scenario was given alone, that takes this name."""
+        return self._replace(scenario=name) if self.scenario is None else self
+
 
 class Saved(NamedTuple):
     chunk: Chunk

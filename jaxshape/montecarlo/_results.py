@@ -10,7 +10,7 @@ import numpy as np
 from jaxshape._io.status import Status
 from jaxshape.montecarlo._checkpoint import Axes, Chunk, read_chunks
 from jaxshape.montecarlo._replicate import DATA, Records
-from jaxshape.montecarlo._statistics import PAIR, nested
+from jaxshape.montecarlo._statistics import nested, unmarked
 from jaxshape.montecarlo._study import Study
 
 
@@ -27,9 +27,8 @@ class Results:
         """Take in a chunk, less any replications beyond those asked for."""
         chunk = chunk.until(self._form[-1])
         place = *self._cell(chunk.scenario, chunk.n), slice(chunk.start, chunk.stop)
-        for key, values in chunk.records.items():
-            if key[2:] and key[-1] == PAIR:
-                key = key[:-1]
+        for marked, values in chunk.records.items():
+            if (key := unmarked(marked)) != marked:
                 self._intervals[key[0], *key[2:]] = None
             if key != DATA:
                 whole = self._with_room(key, values)
@@ -101,10 +100,7 @@ def finished_study(folder: Path) -> Study:
     if not saved:
         raise ValueError(f"{folder} is a folder, but holds no chunk of a checkpoint.")
     named = next((own.named for own in saved if own.named is not None), None)
-    chunks = [
-        own.chunk._replace(scenario=named) if own.chunk.scenario is None else own.chunk
-        for own in saved
-    ]
+    chunks = [own.chunk.with_name(named) for own in saved]
     digests = {
         (own.code, chunk.scenario, chunk.n, source, digest)
         for own, chunk in zip(saved, chunks, strict=True)

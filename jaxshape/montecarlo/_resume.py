@@ -15,7 +15,7 @@ from jaxshape.montecarlo._checkpoint import Checkpoint, Chunk, Saved
 from jaxshape.montecarlo._job import Job
 from jaxshape.montecarlo._replicate import DATA, joined, source_of
 from jaxshape.montecarlo._results import Results
-from jaxshape.montecarlo._statistics import PAIR
+from jaxshape.montecarlo._statistics import unmarked
 
 # So many at each size miss a change that alters 1% of the fits with a probability of 0.00004.
 _MOST_REPEATED = 1000
@@ -32,8 +32,7 @@ def resume(folder: Checkpoint, results: Results, jobs: Jobs) -> None:
     chunks = list(folder.chunks())
     folder.named = _name_of_the_lone(folder, chunks, jobs)
     for saved in chunks:
-        chunk = saved.chunk.only(results.axes.estimators)
-        chunk = chunk._replace(scenario=folder.named) if chunk.scenario is None else chunk
+        chunk = saved.chunk.only(results.axes.estimators).with_name(folder.named)
         if chunk.scenario not in jobs or chunk.n not in results.axes.sizes or not chunk.estimators:
             continue
         job, most, tolerance, doubted = jobs[chunk.scenario], _MOST_REPEATED, loose, chunk
@@ -87,7 +86,7 @@ def _change_in(chunk: Chunk, job: Job, tolerance: float) -> str | None:
     again = job.run(chunk.n, chunk.start, chunk.stop, chunk.estimators)
     # Earlier releases did not mark a pair.
     then, today = (
-        {key[:-1] if key[2:] and key[-1] == PAIR else key: a for key, a in own.items()}
+        {unmarked(key): a for key, a in own.items()}
         for own in (chunk.records, joined([part.records for part in again]))
     )
     for key in sorted(today.keys() | then.keys()):

@@ -14,6 +14,13 @@ from jaxshape.montecarlo._scenario import Draw
 Path = tuple[str, ...]
 # This ends the path of a pair, which is an interval. No label or key is empty.
 PAIR = ""
+# The estimator has the same key, but no split of it has so many parts as to reach this one.
+_STREAM = np.uint32(0xFFFF_FFFF)
+
+
+def unmarked(key: Path) -> Path:
+    """A record's key, without the mark of a pair."""
+    return key[:-1] if key[2:] and key[-1] == PAIR else key
 
 
 def evaluated(statistic: Callable[..., Any], fit: Any, drawn: Draw, truth: Any) -> Any:
@@ -24,7 +31,7 @@ def evaluated(statistic: Callable[..., Any], fit: Any, drawn: Draw, truth: Any) 
     wanted = signature.parameters.keys() - filled.arguments.keys()
     extras = {"truth": truth} if "truth" in wanted else {}
     if "key" in wanted:
-        extras["key"] = jax.random.split(drawn.key(), 7)[-1]
+        extras["key"] = jax.random.fold_in(drawn.key(), _STREAM)
     return statistic(fit, *drawn.data, **extras)
 
 

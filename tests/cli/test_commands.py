@@ -160,6 +160,7 @@ def test_every_shape_and_loss_has_a_name():
             8,
         ),
         ("groups:count=3 --shape By(1,Linear()) --shape linear", 2),
+        ("groups:count=2 groups:count=5 --shape By(1,Linear())", 2),
         ("costs:power=1.5 --shape linear", 1),
     ],
 )

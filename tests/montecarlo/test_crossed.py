@@ -85,6 +85,34 @@ def test_a_dict_keeps_its_keys_and_a_parameter_with_a_default_is_left_alone():
         study.performance("own")
 
 
+def test_a_statistic_draws_apart_from_any_split_of_its_estimator():
+    def estimator(x, y, key):
+        fit = mean(x, y, key)
+        fit.keys = jax.random.key_data(jax.random.split(key, 1000))
+        return fit
+
+    def repeats(fit, x, y, key):
+        return (fit.keys == jax.random.key_data(key)).all(axis=1).sum()
+
+    study = run(FLAT, {"a": estimator}, [20], statistics={"repeats": repeats})
+    assert_array_equal(study.statistics["a"]["repeats"], 0)
+
+
+@pytest.mark.slow
+def test_a_statistic_may_be_a_test_of_shape():
+    def straight(fit, x, y):
+        return js.shape_test(x, y, js.Linear())
+
+    bent = js.Scenario(lambda x: 4 * (x - 0.5) ** 2)
+    study = run({"flat": FLAT, "bent": bent}, sizes=[60], statistics={"straight": straight})
+    p_values = study.statistics["mean"]["straight"]["p_value"][:, 0]
+    alone = js.shape_test(*FLAT.replication(60, 3), js.Linear())
+    assert_allclose(p_values[0, 3], alone.p_value)
+    rates = study.performance("straight").to_pandas().set_index("scenario").rejection
+    assert_allclose(rates, (p_values <= 0.05).mean(axis=1))
+    assert rates["flat"] < 0.2 < rates["bent"] == 1
+
+
 def test_a_statistic_on_the_host_sees_every_kind_of_fit():
     estimators = {
         "closure": mean,
