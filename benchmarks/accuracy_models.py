@@ -214,8 +214,6 @@ def main():
     for name, own in (TABLES if report is real else MODELS).items():
         if re.search(arguments.rows, name):
             report(name, own)
-            # Compiled code takes memory maps, of which a process may have only so many.
-            jax.clear_caches()
     return None
 
 

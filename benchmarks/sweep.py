@@ -13,7 +13,6 @@ import itertools
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -143,8 +142,6 @@ def main():
             flush=True,
         )
         outcomes += own
-        if group[2] == kept[2][-1]:
-            jax.clear_caches()  # All the programs together would exhaust the memory maps.
     outcomes.sort(key=lambda outcome: -outcome.ratio)
     print(
         "\nThe worst cells:",

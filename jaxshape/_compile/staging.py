@@ -28,6 +28,7 @@ from jaxshape._compile.compiler_options import FEW_ROWS, quick_options, wide_opt
 from jaxshape._compile.cores import usable_cores
 from jaxshape._compile.dispatch import target
 from jaxshape._compile.host_loops import LATE_MARK, MARK, MINOR_MARK, Step, cut
+from jaxshape._compile.memory_maps import ledger
 from jaxshape._compile.placement import host_device, is_eager
 from jaxshape._compile.promotion import with_standard_promotion
 from jaxshape._compile.scalar import named_as
@@ -198,8 +199,14 @@ def in_stages(
 
     In the second case `batching` wraps the function first.
     """
-    whole = jax.jit(shardable(named_as(function, batching(function))))
-    traced = jax.make_jaxpr(with_standard_promotion(function), return_shape=True)
+
+    def noted(*args: Any) -> T:
+        ledger.has_compiled = True
+        return function(*args)
+
+    named_as(function, noted)
+    whole = jax.jit(shardable(named_as(function, batching(noted))))
+    traced = jax.make_jaxpr(with_standard_promotion(noted), return_shape=True)
 
     # The plan is a static result, so JAX's own cache finds it, by types and by every setting.
     @jax.jit
@@ -223,6 +230,8 @@ def in_stages(
             return None
 
     def call(*args: Any) -> T:
+        if ledger.has_compiled and is_eager(*args):
+            ledger.make_room()
         plan = plan_for(*args) if can_be_staged(*args) else None
         if plan is None:
             return whole(*args)

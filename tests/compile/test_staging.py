@@ -1,6 +1,8 @@
 """A function that is run in stages gives what its `jit` gives, and compiles each stage once."""
 
 import functools
+import gc
+import sys
 
 import jax
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxshape._compile import compiler_options, host_loops
+from jaxshape._compile import compiler_options, host_loops, memory_maps
 from jaxshape._compile.staging import (
     as_stage,
     can_be_staged,
@@ -68,6 +70,23 @@ def test_a_stage_serves_every_length_of_the_loop_around_it(rng):
     with compilations() as programs:
         run(rng.random((3, 4)), 0.5)
     assert programs == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's maps")
+def test_a_long_session_stays_within_the_memory_maps_that_it_may_have(monkeypatch, rng):
+    jax.clear_caches()
+    gc.collect()
+    limit = memory_maps.in_use() + 400
+    monkeypatch.setattr(memory_maps, "allowed", lambda: limit)
+    monkeypatch.setattr(memory_maps.ledger, "kept", limit - 400)
+    run, counts = in_stages(with_loops), []
+    for width in range(2, 42):
+        rows = rng.random((3, width))
+        run(rows, 0.01)
+        counts.append(memory_maps.in_use())
+    assert np.maximum(np.diff(counts), 0).sum() > 400
+    assert max(counts) < limit
 
 
 def test_what_is_seldom_needed_is_compiled_when_it_first_is():
