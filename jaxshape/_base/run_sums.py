@@ -37,7 +37,7 @@ def run_sums_of(terms_of: Callable[[Rows], Terms]) -> Callable[[Array, Rows, Arr
             return label, after
 
         none = [Sum.of(jnp.zeros((), zeros.dtype))] * len(first)
-        memory.for_loop(0, len(labels), add, (at(labels, 0), none))
+        memory.unrolled(len(labels), 4, add, (at(labels, 0), none))
         return jax.tree.unflatten(structure, sums.arrays)
 
     def at_once(labels: Int[Array, " n"], rows: Rows, zeros: Float[Array, " m"]) -> Terms:

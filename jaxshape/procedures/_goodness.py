@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from jaxshape._base.floats import divide, times_two_to
 from jaxshape._base.mapping import over_folds
 from jaxshape._base.sums import row_total, total
+from jaxshape._compile.dispatch import either
+from jaxshape._compile.scalar import stored
 from jaxshape._compile.staging import minor_stage
 from jaxshape._compile.tracing import Numbers
 from jaxshape._io.status import failed
@@ -22,11 +24,14 @@ from jaxshape.results._fit import Fit
 from jaxshape.results._prediction import bare
 from jaxshape.results._record import Goodness
 from jaxshape.shapes._linear import Linear
+from jaxshape.shapes._univariate import OnPoints
 from jaxshape.shapes.additive._additive import terms_of
 
 
-def with_goodness(fit: Fit, rows: Standard, mass: Numbers | None) -> Fit:
-    """The fit with its `Goodness`, if its loss has a deviance. `mass` is as in `Sample`.
+def with_goodness(fit: Fit, rows: Standard, mass: Numbers | None, *, projected: bool) -> Fit:
+    """The fit with its `Goodness`, if its loss has a deviance.
+
+    `mass` is as in `Sample`, and `projected` is the procedure's `projects_sorted_rows`.
 
     A projection at a given L is left as it is, since this would take a good share of its time.
     So is a fit with instruments, which does not aim to follow y.
@@ -38,28 +43,35 @@ def with_goodness(fit: Fit, rows: Standard, mass: Numbers | None) -> Fit:
         if not all(isinstance(term, Linear) for term in terms):
             return fit
         fit = dataclasses.replace(fit, _freedom=jnp.ones(len(terms), rows.y.dtype))
-    goodness = _measured(*lax.stop_gradient((bare(fit), fit._freedom, rows, mass)))
-    return dataclasses.replace(fit, _goodness=goodness)
+    given = lax.stop_gradient((bare(fit), fit._freedom, rows, mass))
+    measured = _at_own_rows if projected and isinstance(fit.shape, OnPoints) else _anywhere
+    return dataclasses.replace(fit, _goodness=measured(*given))
 
 
-def _terms_at_rows(fit: Fit, rows: Standard) -> tuple[Float[Array, "terms n"], Float[Array, " n"]]:
+def _terms_at_rows(
+    fit: Fit, rows: Standard, projected: bool
+) -> tuple[Float[Array, "terms n"], Float[Array, " n"]]:
     """The terms and the predictor, in the units of the rows. Any other curve is one term."""
     shift, power = fit._y_unit.origin - rows.y_unit.origin, rows.y_unit.exponent
     if hasattr(fit._curves, "components"):
         terms = over_folds(lambda curve: curve.components(fit.shape, rows.x), fit._curves)
         constant = fit._curves.intercept.mean()
     else:
-        terms = over_folds(lambda curve: fit.shape.evaluate(curve, rows.x)[None], fit._curves)
+        at = fit.shape.at_own_rows if projected else fit.shape.evaluate  # type: ignore[attr-defined]
+        terms = over_folds(lambda curve: at(curve, rows.x)[None], fit._curves)
         constant = jnp.zeros_like(shift)
     terms, constant = (
         times_two_to(a, fit._y_unit.exponent - power) for a in (terms.mean(axis=0), constant)
     )
-    return terms, times_two_to(shift, -power) + constant + row_total(terms)
+    found = terms, times_two_to(shift, -power) + constant + row_total(terms)
+    # A CPU would predict again inside each of the sums that follow.
+    return either(stored, lambda arrays: arrays, found)
 
 
-@minor_stage
-def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | None) -> Goodness:
-    (terms, predictor), y, loss = _terms_at_rows(fit, rows), rows.y, fit._loss
+def _measured(
+    fit: Fit, freedom: Array | None, rows: Standard, mass: Array | None, projected: bool = False
+) -> Goodness:
+    (terms, predictor), y, loss = _terms_at_rows(fit, rows, projected), rows.y, fit._loss
     if isinstance(rows.loss, OverdispersedCounts):
         loss = rows.loss.with_theta(loss.theta).loss  # type: ignore[attr-defined]
     shares, count = rows.weights / total(rows.weights), rows.count.astype(y.dtype)
@@ -96,3 +108,11 @@ def _measured(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | Non
         signals=squares / jnp.where(least > 0, jnp.fmax(dispersion, least), dispersion),
     )
     return jax.tree.map(lambda a: jnp.where(failed(fit.status), jnp.nan, a), goodness)
+
+
+_anywhere = minor_stage(_measured)
+
+
+@minor_stage
+def _at_own_rows(fit: Fit, freedom: Array | None, rows: Standard, mass: Array | None) -> Goodness:
+    return _measured(fit, freedom, rows, mass, projected=True)

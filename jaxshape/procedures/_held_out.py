@@ -93,6 +93,10 @@ class HeldOut(Procedure):
     def scores_are_losses(self) -> bool:
         return not isinstance(self.select, MedianOfMeans)
 
+    @property
+    def projects_sorted_rows(self) -> bool:
+        return self.refit
+
 
 @stage
 def _split(rows: Standard, shape: Shape, split: Divider, key: Any) -> tuple[Trial, Bool[Array, ""]]:

@@ -46,6 +46,11 @@ class Procedure(abc.ABC):
         """Whether its selection's scores are mean losses, and not differences of those."""
         return True
 
+    @property
+    def projects_sorted_rows(self) -> bool:
+        """Whether it sorts the rows of a lone curve, and ends by solving on all of them."""
+        return False
+
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
 def procedure(cls: type[T]) -> type[T]:
@@ -63,7 +68,9 @@ _without_derivative = refusing_derivatives(
 
 def fitted_by(how: Procedure, sample: Sample, shape: Shape) -> Fit:
     rows = how.arranged(standardised(sample, shape))
-    return with_goodness(how.fit(rows, shape), rows, sample.mass)
+    return with_goodness(
+        how.fit(rows, shape), rows, sample.mass, projected=how.projects_sorted_rows
+    )
 
 
 _run = in_stages(fitted_by, looped_on_cpu)

@@ -39,7 +39,7 @@ def _outward_in_turn(rises: Float[Array, " m"]) -> Float[Array, " m"]:
         heights[kink] = height.value
         return height
 
-    least = memory.for_loop(0, len(rises), seek, (zero, zero.value + jnp.inf, jnp.int32(0)))[2]
+    least = memory.unrolled(len(rises), 4, seek, (zero, zero.value + jnp.inf, jnp.int32(0)))[2]
     memory.for_loop(1, least + 1, lambda i, h: add(least - i, at(rises, least - i), h), zero)
     memory.for_loop(least + 1, len(rises), lambda i, h: add(i, -at(rises, i - 1), h), zero)
     return heights.arrays

@@ -73,6 +73,13 @@ class OnPoints(Univariate, Term):
             return smooth_plainly(self, smoother, y, L, direction)
         return self._smooth(smoother, start, y, L, direction)
 
+    def at_own_rows(self, curve: PyTree, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`evaluate` with no search, at the sorted rows that `curve` was fitted to."""
+        design = sorted_design(self, x)
+        if design is None or not self._is_unchanged:
+            return self.evaluate(curve, x)
+        return self._evaluate_in(curve, x, design.level)
+
     def _scored_landscape(self, trial: Trial, plain: Landscape) -> Landscape:
         """That of a trial with a `scoring`, which needs every candidate's value at every row."""
 

@@ -38,6 +38,10 @@ class Averaged(Procedure):
     def arranged(self, rows: Standard) -> Standard:
         return rows.by_rank()
 
+    @property
+    def projects_sorted_rows(self) -> bool:
+        return True
+
     def fit(self, rows: Standard, shape: Shape) -> Fit:
         data, key = rows.for_shape(), read_key(self.key)
         known, bad_L = (
