@@ -13,6 +13,7 @@ from jaxshape._base.ordering import argsort_few
 from jaxshape._base.scans import following, indices, previous, select, take
 from jaxshape._io.status import worst
 from jaxshape.selection._selector import GRID_HIGH, GRID_LOW
+from jaxshape.shapes.protocols._landscape import Landscape
 
 # How many points a round puts in each gap that it fills in, from the most promising down.
 _FILLING = (5, 5, 2, 2, 2)
@@ -35,11 +36,9 @@ class _Search(NamedTuple):
 def refine(
     losses_at: Callable[[Array], tuple[Array, Array, PyTree]],
     blank: PyTree,
-    unit: Array,
+    landscape: Landscape,
     lower: Array,
     upper: Array,
-    resolution: float,
-    benchmark: Array | None = None,
 ) -> tuple[Float[Array, " J"], Float[Array, " J"], Array, PyTree]:
     """Every L that was tried, in order (the last repeated, to a fixed size); its loss; a status.
 
@@ -47,10 +46,11 @@ def refine(
     returned last.
 
     The first round is a coarse grid. While the best value is at an edge, or loses to the
-    `benchmark`, the next looks further out. Otherwise it fills in the most promising gaps, as the
-    loss may have several valleys. It ends when the best value's neighbours differ from it by no
-    more than the share `resolution`.
+    landscape's `benchmark`, the next looks further out. Otherwise it fills in the most promising
+    gaps, as the loss may have several valleys. It ends when the best value's neighbours differ from
+    it by no more than the share `resolution`, or no gap promises more than the `indifference`.
     """
+    unit, benchmark = landscape.unit, landscape.benchmark
     floor, ceiling = jnp.arcsinh(lower / unit), jnp.arcsinh(upper / unit)
     span, size = GRID_HIGH - GRID_LOW, _ROUNDS * _POINTS
 
@@ -76,7 +76,7 @@ def refine(
             go_down, go_up = go_down & ~missed, go_up | missed
         far = jnp.clip(edge + jnp.where(go_down, -span, span), floor, ceiling)
         outward = jnp.linspace(edge, far, _POINTS + 1)[1:].at[-1].set(far)
-        inward, settled = _fill_in(t, losses, count, best, resolution)
+        inward, settled = _fill_in(t, losses, count, best, landscape)
         return _Search(
             search.round + 1,
             jnp.where(go_down, outward[::-1], jnp.where(go_up, outward, inward)),
@@ -99,9 +99,9 @@ def refine(
 
 
 def _fill_in(
-    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array, resolution: float
+    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array, landscape: Landscape
 ) -> tuple[Float[Array, " points"], Array]:
-    """Rising points in the most promising gaps; and whether those beside `best` are fine enough.
+    """Rising points in the most promising gaps; and whether the search may end.
 
     A gap's promise is how low the loss could fall in it, if its slope in the gaps on either side
     went on. So the foot of a cliff is searched, where the least L that fits the truth lies.
@@ -112,9 +112,12 @@ def _fill_in(
     from_left = losses + width * jnp.minimum(previous(slope, -jnp.inf), 0)
     from_right = after - width * jnp.maximum(following(slope, 0), 0)
     lowest = jnp.minimum(jnp.maximum(from_left, from_right), jnp.minimum(losses, after))
-    coarse, beside = width > resolution, (gap == best) | (gap == best - 1)
+    coarse, beside = width > landscape.resolution, (gap == best) | (gap == best - 1)
     rank = jnp.where(coarse, jnp.where(beside, -jnp.inf, lowest), jnp.inf)
     chosen = argsort_few(rank)[np.repeat(np.arange(len(_FILLING)), _FILLING)]
     shares = jnp.array([(j + 1) / (m + 1) for m in _FILLING for j in range(m)], t.dtype)
     points = t[chosen] + shares * width[chosen]
-    return take(points, argsort_few(points)), ~jnp.any(coarse & beside)
+    gain = losses[best] - jnp.where(coarse, lowest, jnp.inf).min()
+    # The first grid is too coarse to tell.
+    is_level = (count > _POINTS) & (gain < landscape.indifference * losses[best])
+    return take(points, argsort_few(points)), ~jnp.any(coarse & beside) | is_level

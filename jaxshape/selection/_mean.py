@@ -127,8 +127,7 @@ class Mean(Selector):
             scores = loss + jnp.maximum(heights - heights[best], 0) / weight
         else:
             if self.candidates is None:
-                limits = lower, upper, landscape.resolution, landscape.benchmark
-                Ls, scores, status, fit = refine(losses_at, blank, landscape.unit, *limits)
+                Ls, scores, status, fit = refine(losses_at, blank, landscape, lower, upper)
             else:
                 (scores, status, _), fit = losses_at(Ls), None
             best = smallest_of(Ls, scores == scores.min())

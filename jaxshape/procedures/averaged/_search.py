@@ -34,7 +34,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import with_row
 from jaxshape._base.scans import select
-from jaxshape._base.sums import row_total, totals
+from jaxshape._base.sums import row_total, total, totals
 from jaxshape._compile.dispatch import either, for_accelerator
 from jaxshape._compile.staging import minor_stage, only_if, shares_stages, stage
 from jaxshape._solvers.ties import Axis
@@ -180,7 +180,8 @@ def _chosen(
     most = -(-len(y) // 2)
     train, test, smoother = jax.tree.map(lambda a: a[None], (train, test, smoother))
     trial = Trial(design, x, y, train, test, jnp.int32(0), most, most, loss, smoother, scoring)
-    landscape = shape.landscape(trial)
+    # A gain of one held-out row's mean loss is no evidence, so the search does not chase it.
+    landscape = shape.landscape(trial)._replace(indifference=1 / total((test > 0).astype(y.dtype)))
     choose = functools.partial(Mean().choose, landscape, None)  # type: ignore[arg-type]
     if not isinstance(own := for_accelerator(lambda: landscape.totals), TotalsWithFits):
         return choose(), None

@@ -111,6 +111,8 @@ class Landscape(NamedTuple):
             L, on both sides. Raise it if `totals` is too rough to tell such values apart.
         benchmark: None, or a mean loss that a good L should beat. Until one has, `Mean` looks
             for it beyond its first range.
+        indifference: `Mean` also ends its search once no other L promises to lower the loss by
+            this share.
 
     >>> def totals(Ls, direction, blocks):
     ...     return (Ls[:, None] - 2) ** 2, js.Status.OK
@@ -130,6 +132,7 @@ class Landscape(NamedTuple):
     abreast: bool = False
     resolution: float = 0.025
     benchmark: Float[Array, ""] | None = None
+    indifference: Float[Array, ""] | float = 0
 
 
 @dataclasses.dataclass(frozen=True)
