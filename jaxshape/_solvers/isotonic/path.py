@@ -12,8 +12,8 @@ from jaxshape._solvers.isotonic.path_merges import Kinks, Link, critical_value
 from jaxshape._solvers.isotonic.path_start import Start
 from jaxshape._solvers.isotonic.projection import pool
 
-# From this many points, merges in order of L would miss a CPU's cache at every step.
-_LONG = 1 << 16
+# From this many points, merges in order of L miss a CPU's cache so often that segments pay.
+_LONG = 1 << 18
 # Noise pools into blocks of some tens at this fraction of the mean slope between neighbours.
 _FLOOR = 1 / 300
 
