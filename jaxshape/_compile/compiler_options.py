@@ -30,6 +30,11 @@ def quick_options(*, optimised: bool) -> dict[str, Any]:
     return _known_options() | {"xla_backend_optimization_level": 0}
 
 
+def one_core_options() -> dict[str, Any]:
+    """For a program of few rows, a copy of which runs on each core."""
+    return quick_options(optimised=True) | wide_options()
+
+
 @functools.cache
 def wide_options() -> dict[str, Any]:
     """XLA keeps to vectors of 256 bits, unless it is told to use all that the processor has."""

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxshape._compile.compiler_options import FEW_ROWS, one_core_options
 from jaxshape._compile.cores import usable_cores
 from jaxshape._compile.tracing import working_dtype
 from jaxshape._io.progress import progress_bar
@@ -47,7 +48,8 @@ def in_chunks(
         return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *each))
 
     # It is compiled here, since the other threads do not see JAX's settings.
-    program = _on_a_chunk.lower(function, shared, chunk(0)).compile()
+    lowered = _on_a_chunk.lower(function, shared, chunk(0))
+    program = lowered.compile(one_core_options() if is_cpu and rows <= FEW_ROWS else None)
     results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), program.out_info)
 
     def run(first: int, arguments: PyTree) -> int:

@@ -99,7 +99,11 @@ def refine(
 
 
 def _fill_in(
-    t: Float[Array, " J"], losses: Float[Array, " J"], count: Array, best: Array, landscape: Landscape
+    t: Float[Array, " J"],
+    losses: Float[Array, " J"],
+    count: Array,
+    best: Array,
+    landscape: Landscape,
 ) -> tuple[Float[Array, " points"], Array]:
     """Rising points in the most promising gaps; and whether the search may end.
 

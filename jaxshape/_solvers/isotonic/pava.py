@@ -230,10 +230,15 @@ def pool_row_by_row(
         assert run is not None
         return rise + L * run > 0
 
-    def add(row: Array, depth: Array) -> Array:
-        return push(memory, stack, depth, at(rows, row), join, rises)
+    def add(done: _Progress) -> _Progress:
+        depth = push(memory, stack, done.depth, at(rows, done.row), join, rises)
+        return _Progress(done.row + 1, depth)
 
-    depth = memory.for_loop(0, len(y), add, jnp.int32(0))
+    def has_more(done: _Progress) -> Array:
+        # The weightless rows are the last, and take the values of the last block.
+        return (done.row < len(y)) & (at(weights, done.row) > 0)
+
+    depth = memory.while_loop(has_more, add, _Progress(jnp.int32(1), jnp.int32(1))).depth
     return _spread_over_rows(stack.arrays, depth, x, len(y))
 
 

@@ -16,11 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.scans import indices
 from jaxshape._compile.scalar import at
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape._solvers.posterior.design import Design, product, slopes_from
-from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved_at_size
+from jaxshape._solvers.posterior.laplace import UNSOUND, Modes, solved_each
 from jaxshape._solvers.posterior.priors import NODES, RANK, Prior
 
 # A curve's prior standard deviation about its free part, over that of the unpenalised spline.
@@ -51,43 +50,62 @@ class _Problem(NamedTuple):
     unit: Float[Array, ""]
 
 
-def _path(rest: Array, rows: Array, problem: _Problem) -> tuple[Array, Array, Array]:
-    """One prior's `Modes`, with its own derivative, and its evidence against its free part."""
-    matrix, target, spare, bound, maps, unit = problem
-    explained = jnp.sum(target**2)
-    schedule = np.append(AMPLITUDES[0], np.repeat(AMPLITUDES, _STEPS)).astype(unit.dtype)
-    sizes = schedule * unit * jnp.sqrt(explained + rest / rows)
+def _squares(rows: Float[Array, "... k"]) -> Float[Array, "..."]:
+    """The sum of each row's squares, as a product, which stays on the calling thread."""
+    return product(rows**2, jnp.ones(rows.shape[-1], rows.dtype))
+
+
+def _linearised(problem: _Problem, last: _Iterate, size: Array) -> tuple[Array, Array]:
+    """The system of a Gauss-Newton step, as `solved` takes it."""
+    maps, variance = problem.maps, last.cost / problem.spare
+    change = last.grown[:, None] * maps[0] + last.growth[:, None] * maps[1] + maps[2]
+    columns = product(problem.matrix, size * change)
+    residual = problem.target - size * product(problem.matrix, last.derivative)
+    right = product(residual, columns) / variance - last.variables
+    return product(columns.T, columns) / variance, right
+
+
+def _moved(rest: Array, problem: _Problem, last: _Iterate, size: Array, move: Array) -> _Iterate:
+    """The best of several shares of a step."""
+    matrix, target, spare, bound, maps, _ = problem
+    # With almost no noise, float32 can lose a step. Then the last curve stays.
+    move = jnp.where(jnp.abs(move) < _LONGEST_MOVE, move, 0)
+    trials = last.variables[None] + _LENGTHS.astype(move.dtype)[:, None] * move[None]
+    # The three maps are linear, so they need be applied only to the two ends of the step.
+    own, along = (product(maps, a)[:, None] for a in (last.variables, move))
+    exponent, factor, shift = own + _LENGTHS.astype(move.dtype)[None, :, None] * along
+    growth = jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
+    grown = (bound[None] + factor) * growth
+    derivatives = grown - bound[None] + shift
+    residuals = target[None] - size * product(derivatives, matrix.T)
+    costs = rest + _squares(residuals) + last.cost / spare * _squares(trials)
+    # Near the mode all lengths cost the same, and rounding must not choose among them.
+    handicap = from_limits(costs.dtype, lambda limits: limits.eps**0.75) * costs
+    chosen = jnp.argmin(costs + jnp.where(_LENGTHS == 1, 0, handicap))
+    return at(_Iterate(trials, derivatives, growth, grown, costs), chosen)
+
+
+def _paths(rest: Array, rows: Array, problems: _Problem) -> Modes:
+    """Each prior's `Modes`, with its own derivative, and its evidence against its free part."""
+    explained, bounds = _squares(problems.target), problems.bound
+    schedule = np.append(AMPLITUDES[0], np.repeat(AMPLITUDES, _STEPS)).astype(rest.dtype)
+    sizes = schedule[:, None] * (problems.unit * jnp.sqrt(explained + rest / rows))[None]
 
     def step(last: _Iterate, size: Array) -> tuple[_Iterate, tuple[Array, ...]]:
-        variance = last.cost / spare
-        change = last.grown[:, None] * maps[0] + last.growth[:, None] * maps[1] + maps[2]
-        columns = size * product(matrix, jnp.hstack([change, last.derivative[:, None]]))
-        columns -= jnp.where(indices(RANK + 1)[None] == RANK, target[:, None], 0)
-        table = product(columns.T, columns) / variance
-        move, determinant, trace = solved_at_size(table[:-1, :-1], -table[-1, :-1] - last.variables)
-        # With almost no noise, float32 can lose a step. Then the last curve stays.
-        move = jnp.where(jnp.abs(move) < _LONGEST_MOVE, move, 0)
+        moves, determinants, traces = solved_each(*jax.vmap(_linearised)(problems, last, size))
+        best = jax.vmap(functools.partial(_moved, rest))(problems, last, size, moves)
+        return best, (best.derivative, best.cost, determinants, traces)
 
-        trials = last.variables[None] + _LENGTHS.astype(move.dtype)[:, None] * move[None]
-        exponent, factor, shift = jnp.split(product(trials, maps.reshape(-1, RANK).T), 3, axis=1)
-        growth = jnp.exp(jnp.minimum(exponent, _LARGEST_EXPONENT))
-        grown = (bound[None] + factor) * growth
-        derivatives = grown - bound[None] + shift
-        residuals = target[None] - size * product(derivatives, matrix.T)
-        costs = rest + jnp.sum(residuals**2, axis=1) + variance * jnp.sum(trials**2, axis=1)
-        # Near the mode all lengths cost the same, and rounding must not choose among them.
-        handicap = from_limits(costs.dtype, lambda limits: limits.eps**0.75) * costs
-        chosen = jnp.argmin(costs + jnp.where(_LENGTHS == 1, 0, handicap))
-        best = at(_Iterate(trials, derivatives, growth, grown, costs), chosen)
-        return best, (best.derivative, best.cost, determinant, trace)
-
-    start = _Iterate(jnp.zeros(RANK, unit.dtype), 0 * bound, 0 * bound + 1, bound, rest + explained)
+    zeros = jnp.zeros((len(bounds), RANK), rest.dtype)
+    start = _Iterate(zeros, 0 * bounds, 0 * bounds + 1, bounds, rest + explained)
     found = lax.scan(jax.checkpoint(step, prevent_cse=False), start, sizes)[1]
-    sizes, derivatives, costs, determinants, traces = (a[_STEPS::_STEPS] for a in (sizes, *found))
-    evidence = -(spare * jnp.log(costs / start.cost) + determinants) / 2
+    sizes, derivatives, costs, determinants, traces = (
+        a[_STEPS::_STEPS].swapaxes(0, 1) for a in (sizes, *found)
+    )
+    evidence = -(problems.spare[:, None] * jnp.log(costs / start.cost[:, None]) + determinants) / 2
     sound = jnp.isfinite(evidence + traces)
     freedom = jnp.where(sound, jnp.clip(RANK - traces, 0, RANK), 0)
-    return sizes[:, None] * derivatives, jnp.where(sound, evidence, UNSOUND), freedom
+    return Modes(sizes[..., None] * derivatives, jnp.where(sound, evidence, UNSOUND), freedom)
 
 
 def _unit(prior: Prior) -> float:
@@ -114,6 +132,6 @@ def modes(design: Design, priors: list[Prior], rows: Array) -> Modes:
     targets = counted * jnp.append(design.y_parts[1], design.target)[None]
     spare = jnp.maximum(rows - (1 + tilted).astype(dtype), 1)
     problems = _Problem(matrices, targets, spare, bounds, maps, units)
-    derivatives, evidence, freedom = jax.vmap(functools.partial(_path, design.rest, rows))(problems)
+    derivatives, evidence, freedom = _paths(design.rest, rows, problems)
     evidence += jnp.where(tilted, 0, design.constant_evidence(rows))[:, None]
     return Modes(product(derivatives, slopes.swapaxes(1, 2)), evidence, freedom)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxshape._base.linear_algebra import swept
 from jaxshape._compile.dispatch import by_platform
+from jaxshape._solvers.posterior.in_lanes import solved_in_lanes
 
 # The logarithm of the evidence of a curve that was lost to rounding.
 UNSOUND = -1e6
@@ -43,15 +42,5 @@ def solved(hessian: Float[Array, "r r"], right: Float[Array, " r"]) -> tuple[Arr
     return table[:, -1], determinant, -table[np.arange(rank), np.arange(rank)].sum()
 
 
-def _by_cholesky(hessian: Array, right: Array) -> tuple[Array, Array, Array]:
-    """The diagonal is raised by its rounding, so that no pivot can be negative."""
-    same = jnp.eye(len(right), dtype=right.dtype)
-    raised = 1 + 4 * jnp.finfo(right.dtype).eps * jnp.diag(hessian)
-    root = lax.linalg.cholesky(hessian + same * raised[None], symmetrize_input=False)
-    inverse = solve_triangular(root, same, lower=True)
-    solution = inverse.T @ (inverse @ right)
-    return solution, 2 * jnp.log(jnp.diag(root)).sum(), jnp.sum(inverse**2)
-
-
-# For some tens of unknowns, where a CPU's LAPACK is four times as fast as a sweep.
-solved_at_size = by_platform(_by_cholesky, solved, scalar=False)
+# `solved`, for some tens of systems with some tens of unknowns each.
+solved_each = by_platform(solved_in_lanes, jax.vmap(solved), scalar=False)

@@ -16,15 +16,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxshape._base.floats import from_limits
-from jaxshape._base.mapping import over_folds
+from jaxshape._base.mapping import map_in_batches, over_folds, with_row
 from jaxshape._base.scans import cumsum, indices, positions, take
 from jaxshape._compile.dispatch import either
+from jaxshape._compile.scalar import at
 from jaxshape._compile.staging import stage
 from jaxshape._solvers.ties import Points
 from jaxshape.procedures.auto._samples import Samples
 from jaxshape.shapes._univariate import OnPoints
-from jaxshape.shapes.protocols._along_L import Solver, along
-from jaxshape.shapes.protocols._shape import Solution
 
 # The fit to all the rows matters most where halves have too few for the curve. Those prefer an L
 # that is too small, so a positive L is raised by this factor.
@@ -82,6 +81,7 @@ class _Height(NamedTuple):
     number: Int[Array, ""]
     least: Float[Array, ""]
     ended: Bool[Array, ""]
+    found: Found
 
 
 def left_out(route: Route, found: Found) -> Bool[Array, " J"]:
@@ -137,24 +137,24 @@ def _climb_one(
     # Fits that are exact to half the digits are equally good.
     rounding = from_limits(own.target.dtype, lambda limits: limits.eps) * column.spreads[1] ** 2
 
-    def solved(start: PyTree, L: Array) -> tuple[Array, Array, PyTree]:
+    def solved(start: PyTree, L: Array) -> tuple[Found, PyTree]:
         (curve, status), start = solver.step(start, L, direction)
-        return shape._evaluate_in(curve, column.x, own.cells), jnp.asarray(status, jnp.int32), start
+        values = shape._evaluate_in(curve, column.x, own.cells)
+        loss = samples.mean_loss(jnp.where(own.train, 0, own.target - values)) + rounding
+        return Found(values, loss, jnp.asarray(status, jnp.int32)), start
 
-    def step(height: _Height, L: Array, _: Array) -> tuple[Solution, _Height]:
-        idle, solve = (
-            height.ended | route.steps_over(height.number),
-            lambda: solved(height.start, L),
-        )
-        skipped = jnp.zeros_like(own.target), jnp.int32(0), height.start
-        values, status, start = either(lambda: lax.cond(idle, lambda: skipped, solve), solve)
-        errors = jnp.where(own.train, 0, own.target - values)
-        loss = samples.mean_loss(errors) + rounding
-        ended = height.ended | route.ends_at(loss, height.least)
-        after = _Height(start, height.number + 1, jnp.minimum(height.least, loss), ended)
-        return Solution((values, loss), status), after
+    def step(height: _Height) -> _Height:
+        new, start = solved(height.start, at(own.Ls, height.number))
+        found, number = with_row(height.found, height.number, new), height.number + 1
+        ended = route.ends_at(new.losses, height.least) | route.steps_over(number)
+        return _Height(start, number, jnp.minimum(height.least, new.losses), ended, found)
 
-    foot = _Height(solver.start, jnp.int32(0), jnp.full_like(rounding, np.inf), ~own.is_needed)
-    climber = Solver(step, foot, abreast=solver.abreast)
-    (fits, losses), statuses = along(climber, lambda a: a, own.Ls, direction, in_order=True)
-    return Found(fits, losses, statuses)
+    def in_turn() -> Found:
+        least = jnp.full_like(rounding, np.inf)
+        foot = _Height(solver.start, jnp.int32(0), least, ~own.is_needed, _blank(own))
+        return lax.while_loop(lambda height: ~height.ended, step, foot).found
+
+    def abreast() -> Found:
+        return map_in_batches(lambda L: solved(solver.start, L)[0], own.Ls, solver.abreast)
+
+    return either(in_turn, abreast)

@@ -84,20 +84,15 @@ def along(
     summarise: Callable[[PyTree], T],
     Ls: Float[Array, "J *L"],
     direction: Array,
-    *,
-    in_order: bool = False,
 ) -> tuple[T, Int[Array, " J"]]:
-    """A summary of the curve at each L, and each status. Only the summaries are kept.
-
-    With `in_order`, the values are taken as they come, whichever way the solver prefers.
-    """
+    """A summary of the curve at each L, and each status. Only the summaries are kept."""
 
     def step(state: PyTree, L: Array) -> tuple[PyTree, tuple[T, Array]]:
         (curve, status), state = solver.step(state, L, direction)
         return lax.stop_gradient(state), (summarise(curve), jnp.asarray(status, jnp.int32))
 
     def in_turn() -> tuple[T, Array]:
-        if in_order or solver.start is None or len(Ls) == 1:
+        if solver.start is None or len(Ls) == 1:
             return lax.scan(step, solver.start, Ls)[1]
         sizes = lax.stop_gradient(Ls).reshape(len(Ls), -1).sum(axis=1)
         order = jnp.argsort(-sizes if solver.falling else sizes)
