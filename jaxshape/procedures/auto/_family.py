@@ -52,6 +52,7 @@ class Members(NamedTuple):
     L: Float[Array, " members"]
     status: Int[Array, " members"]
     fits: Float[Array, "members samples n"]
+    fitted: Bool[Array, " members"]  # if not, its L and its fits mean nothing
 
 
 class _Scale(NamedTuple):
@@ -67,16 +68,31 @@ class _Scale(NamedTuple):
 class _Round(NamedTuple):
     grid: Float[Array, " J"]  # as `arcsinh(L / unit)`
     route: Route
+    is_hopeful: Bool[Array, ""]
 
     @classmethod
     def on(cls, grid: Array, scale: _Scale, *rest: Array) -> Self:
-        return cls(grid, Route(scale.unit * jnp.sinh(grid), *rest))
+        return cls(grid, Route(scale.unit * jnp.sinh(grid), *rest), jnp.array(True))
+
+
+def coarse_samples(samples: Samples) -> Bool[np.ndarray, " samples"]:
+    """Those to which the coarse grid is fitted."""
+    return samples.of_first(_COARSE_PAIRS)
 
 
 def family(
-    shape: OnPoints, pace: Pace, column: Column, targets: Array, samples: Samples, direction: Array
+    shape: OnPoints,
+    pace: Pace,
+    column: Column,
+    targets: Array,
+    samples: Samples,
+    bar: Float[Array, ""],
+    direction: Array,
 ) -> Members:
-    """The family's means over L, for each sample's own target."""
+    """The family's means over L, for each sample's own target.
+
+    It is given up if no value of the coarse grid has a held-out loss under the `bar`.
+    """
     k, own = shape.order or 1, column.spreads
     # A wiggle of some frequency needs an L that grows as its k-th power, and so must the range.
     step = 0.35 + 0.65 * k
@@ -84,10 +100,11 @@ def family(
     scale = _Scale(*(jnp.asarray(fact, own.dtype) for fact in facts))
 
     def search(this: _Round, needed: Bool[Array, " samples"]) -> tuple[_Round, Members]:
-        found = climb(shape, pace, column, targets, samples, needed, this.route, direction)
-        return _conclude(this, scale, found, targets, samples, needed, direction)
+        route, wanted = this.route, needed & this.is_hopeful
+        found = climb(shape, pace, column, targets, samples, wanted, route, direction)
+        return _conclude(this, scale, found, targets, samples, needed, bar, direction)
 
-    first = samples.of_first(_COARSE_PAIRS)
+    first = coarse_samples(samples)
     grid = step * (indices(_CANDIDATES).astype(own.dtype) - 2)
     limit = 1 + jnp.maximum(_OVERFIT_SHARE, 2 * _OVERFIT_ROWS / samples.count.astype(own.dtype))
     start = _Round.on(grid, scale, jnp.zeros_like(scale.unit), limit, jnp.int32(_CANDIDATES))
@@ -102,12 +119,14 @@ def _concluded(
     targets: Array,
     samples: Samples,
     needed: Bool[Array, " samples"],
+    bar: Float[Array, ""],
     direction: Array,
 ) -> tuple[_Round, Members]:
     """A finer grid about this round's best L, and the members that this round gives."""
     fits, statuses = found.fits.swapaxes(0, 1), found.statuses.max(axis=0)
     errors, unused = samples.held_out(targets - fits, needed), left_out(this.route, found)
     losses = jnp.where(unused, np.inf, samples.mean_loss(errors))
+    is_hopeful = ~(losses.min() > bar)
     if samples.scoring is not None:
         # The user's loss has no natural zero, so the squares still say how large the noise is.
         scores = jnp.where(unused, np.inf, samples.scores(errors))
@@ -119,12 +138,13 @@ def _concluded(
     used, members = shares > 0, len(shares)
     grid = this.grid[best] + scale.step * offsets
     finer = _Round.on(grid, scale, margin, this.route.limit + np.inf, count)
-    return finer, Members(
+    return finer._replace(is_hopeful=is_hopeful), Members(
         jnp.full(members, scale.order, jnp.int32),
         jnp.full(members, direction),
         jnp.sum(shares * this.route.Ls[None], axis=1),
         jnp.where(used, statuses[None], 0).max(axis=1),
         jnp.where(used[..., None, None], shares[..., None, None] * fits[None], 0).sum(axis=1),
+        jnp.full(members, this.is_hopeful),
     )
 
 

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import divide
 from jaxshape._base.mapping import over_directions, over_folds
+from jaxshape._base.scans import take
 from jaxshape._compile.dispatch import either, unless_on_tpu
-from jaxshape._compile.staging import minor_stage, only_if
+from jaxshape._compile.staging import minor_stage, only_if, stage
 from jaxshape._io.status import worst
 from jaxshape._solvers.ties import Axis, Points
 from jaxshape.procedures.auto._climb import Column, Pace
-from jaxshape.procedures.auto._family import MEMBERS, Members, family
+from jaxshape.procedures.auto._family import MEMBERS, Members, coarse_samples, family
 from jaxshape.procedures.auto._polynomials import polynomials
 from jaxshape.procedures.auto._samples import Samples
 from jaxshape.procedures.auto._smooth import SMOOTH_ORDERS, Smooth, SmoothFamilies, smooth_fits
@@ -29,6 +30,8 @@ from jaxshape.shapes.protocols._typical_L import spreads
 # Higher orders are not tried if the lowest spline trails the staircases by this deviance, and their
 # variance is under this share of their loss. On the tuning curves, none then got any weight.
 _HOPELESS_DEVIANCE, _STEADY_SHARE = 100, 0.1
+# The lowest itself is given up if its coarse grid trails so, and by this share of their loss too.
+_HOPELESS_SHARE = 0.1
 # On a GPU this many samples share their waits, unless they have more than so many rows in all.
 _ABREAST, _MOST_ROWS = 5, 2**17
 
@@ -55,48 +58,49 @@ def stack_column(
     column = _column(axis, x, targets, samples)
     steps, splines = orders[: int(1 in orders)], tuple(k for k in orders if k > 1)
 
-    def families_of(among: tuple[int, ...]) -> dict[int, Members]:
+    no_bar = jnp.array(np.inf, targets.dtype)
+
+    def families_of(among: tuple[int, ...], bar: Array = no_bar) -> dict[int, Members]:
         # The highest order takes longest to compile, so it starts first.
-        return {k: _families(k, column, targets, samples) for k in reversed(among)}
+        return {k: _families(k, column, targets, samples, bar) for k in reversed(among)}
 
     if orders[0] not in SMOOTH_ORDERS:
-        return _stacked(families_of(orders), None, {}, column, targets, samples)
+        return _stacked(families_of(orders), None, column, targets, samples)
     smooth = smooth_fits(tuple(k for k in orders if k in SMOOTH_ORDERS), column, targets, samples)
     if not (steps and splines):
-        return _stacked(families_of(orders), smooth, {}, column, targets, samples)
+        return _stacked(families_of(orders), smooth, column, targets, samples)
     families = families_of(steps)
-    wanted, blanks = _wanted(families[1], smooth, dict.fromkeys(splines), axis, targets, samples)
+    wanted, bars, blanks = _wanted(
+        families[1], smooth, dict.fromkeys(splines), axis, targets, samples
+    )
     lowest, higher = splines[0], splines[1:]
     families |= only_if(
-        wanted, lambda: families_of((lowest,)), {lowest: blanks[lowest]}, seldom=True
+        wanted, lambda: families_of((lowest,), bars.coarse), {lowest: blanks[lowest]}, seldom=True
     )
-    fitted = {lowest: wanted}
     if higher:
-        hopeful = _keeps_up(wanted, families[lowest], families[1], targets, samples)
+        hopeful = _keeps_up(families[lowest], bars.fine, targets, samples)
         families |= only_if(
             hopeful, lambda: families_of(higher), {k: blanks[k] for k in higher}, seldom=True
         )
-        fitted |= dict.fromkeys(higher, hopeful)
-    return _stacked(families, smooth, fitted, column, targets, samples)
+    return _stacked(families, smooth, column, targets, samples)
+
+
+class _Bars(NamedTuple):
+    """The held-out losses past which the lowest spline trails the staircases hopelessly.
+
+    Splines trail far behind beside a jump, and also on a wave too quick for them. But there the
+    staircases need many steps, and so vary from half to half. Then the bars are infinite.
+    """
+
+    coarse: Float[Array, ""]  # on the samples of its coarse grid
+    fine: Float[Array, ""]
 
 
 @minor_stage
-def _keeps_up(
-    wanted: Array, splines: Members, steps: Members, targets: Array, samples: Samples
-) -> Bool[Array, ""]:
-    """Whether these splines were fitted, and a higher order might beat the staircases.
-
-    Splines trail far behind beside a jump, and also on a wave too quick for them. But there the
-    staircases need many steps, and so vary from half to half.
-    """
-    own, rivals = (
-        samples.mean_loss(samples.held_out(targets[None, None] - members.fits)).ravel()
-        for members in (splines, steps)
-    )
-    best, rows = jnp.argmin(rivals), samples.count.astype(own.dtype)
-    trails = own.min() > rivals[best] * jnp.exp(_HOPELESS_DEVIANCE / rows)
-    steady = samples.variance(steps.fits).ravel()[best] < _STEADY_SHARE * rivals[best]
-    return wanted & ~(trails & steady)
+def _keeps_up(splines: Members, bar: Array, targets: Array, samples: Samples) -> Bool[Array, ""]:
+    """Whether these splines were fitted, and a higher order might beat the staircases."""
+    losses = samples.mean_loss(samples.held_out(targets[None, None] - splines.fits))
+    return jnp.any(splines.fitted & ~(losses > bar))
 
 
 @minor_stage
@@ -107,23 +111,33 @@ def _wanted(
     axis: Axis,
     targets: Array,
     samples: Samples,
-) -> tuple[Bool[Array, ""], dict[int, Members]]:
+) -> tuple[Bool[Array, ""], _Bars, dict[int, Members]]:
     """Whether projections of these orders, which take most of the time, could get any weight.
 
-    Also their families if they are not fitted. `steps` are the families of order 1.
+    Also their bars, and their families if they are not fitted. `steps` are the families of order 1.
     """
-    errors = samples.held_out(targets[None, None] - steps.fits)
+    fits = steps.fits.reshape(-1, *targets.shape)
+    errors, rows = samples.held_out(targets[None] - fits), samples.count.astype(targets.dtype)
+    losses = samples.mean_loss(errors)
+    least, best = losses.min(), take(fits, jnp.argmin(losses))
+    steady = samples.variance(best) < _STEADY_SHARE * least
+    ratio = jnp.exp(_HOPELESS_DEVIANCE / rows)
+    coarse = samples.mean_loss(samples.held_out(targets - best, jnp.array(coarse_samples(samples))))
+    bars = coarse * jnp.maximum(ratio, 1 + _HOPELESS_SHARE), least * ratio
     blank = jax.tree.map(jnp.zeros_like, steps)._replace(direction=steps.direction)
-    blanks = {k: blank._replace(order=blank.order + k) for k in orders}
-    return smooth.may_lose(errors, axis, samples), blanks
+    return (
+        smooth.may_lose(errors, axis, samples),
+        _Bars(*(jnp.where(steady, bar, np.inf) for bar in bars)),
+        {k: blank._replace(order=blank.order + k) for k in orders},
+    )
 
 
-def _families(k: int, column: Column, targets: Array, samples: Samples) -> Members:
+def _families(k: int, column: Column, targets: Array, samples: Samples, bar: Array) -> Members:
     """Those of one order, in both directions."""
     shape, (count, n) = Monotone() if k == 1 else KMonotone(k), targets.shape
 
     def at(pace: Pace) -> Callable[[Array], Members]:
-        return functools.partial(family, shape, pace, column, targets, samples)
+        return functools.partial(family, shape, pace, column, targets, samples, bar)
 
     def in_turn() -> Members:
         return over_directions(at(Pace()), (1, -1))
@@ -147,16 +161,15 @@ def _column(axis: Axis, x: Array, targets: Array, samples: Samples) -> Column:
     return Column(x, points, cells, means, spreads(x, targets[-1], samples.weights > 0))
 
 
-@minor_stage
+@functools.partial(stage, early=False)
 def _stacked(
     families: dict[int, Members],
     smooth: Smooth | None,
-    fitted: dict[int, Bool[Array, ""]],
     column: Column,
     targets: Array,
     samples: Samples,
 ) -> tuple[Array, Stack]:
-    members = _listed(families, fitted, column, targets, samples)
+    members = _listed(families, column, targets, samples)
     errors = samples.held_out(targets - members.fits)
     has_steps = (members.order == 1) & (jnp.arange(len(errors)) % MEMBERS > 0)
     weights, status = stack(errors, samples.weights, samples.count)
@@ -176,26 +189,25 @@ def _stacked(
 
 def _listed(
     families: dict[int, Members],
-    fitted: dict[int, Bool[Array, ""]],
     column: Column,
     targets: Array,
     samples: Samples,
 ) -> Members:
-    """All the members, by order and direction. A family that was not `fitted` is its polynomial."""
+    """All the members, by order and direction. A family that was not fitted is its polynomial."""
     fits = polynomials(max(families), column, targets, samples)
-    families = {k: _led_by(fits[k - 1], own, fitted.get(k)) for k, own in families.items()}
+    families = {k: _led_by(fits[k - 1], own) for k, own in families.items()}
     return jax.tree.map(
         lambda *a: jnp.concatenate(a).reshape(-1, *a[0].shape[2:]),
         *(families[k] for k in sorted(families)),
     )
 
 
-def _led_by(
-    polynomial: Float[Array, "samples n"], family: Members, wanted: Array | None
-) -> Members:
+def _led_by(polynomial: Float[Array, "samples n"], family: Members) -> Members:
     """Both directions of a family, each with a first member whose k-th derivative is zero."""
-    if wanted is not None:
-        family = family._replace(fits=jnp.where(wanted, family.fits, polynomial[None, None]))
+    family = family._replace(
+        L=jnp.where(family.fitted, family.L, 0),
+        fits=jnp.where(family.fitted[..., None, None], family.fits, polynomial[None, None]),
+    )
     first = jax.tree.map(lambda a: a[:, :1], family)
     first = first._replace(
         L=jnp.zeros_like(first.L),

@@ -167,7 +167,8 @@ def _averaged(
     shares, Ls = _by_family(orders, design.knots, weights, curved, slopes)
     span = column.points.x[-1, -1] - column.points.x[-1, 0]
     totals = shares.sum(axis=2)
-    shares = divide(shares, jnp.where(totals > _NEGLIGIBLE, totals, 0)[..., None])
+    totals = jnp.where(totals > _NEGLIGIBLE, totals, 0)
+    shares = divide(shares, totals[..., None])
     L = divide(jnp.sum(shares * Ls[None], axis=2), jnp.stack([span**k for k in orders])[:, None])
     families = SmoothFamilies(totals, L, product(shares, errors))
     # That measure suits curves that round a kink off, so the priors of a few kinks stay out of it.

@@ -126,6 +126,15 @@ def test_higher_orders_are_projected_only_where_the_smooth_fits_fall_short(rng):
     assert np.sum((kinked(x) - 20 * np.abs(x - 0.41)) ** 2) < 25 * 0.05**2
 
 
+def test_at_clear_jumps_no_spline_is_finished_and_every_score_is_a_real_error(rng):
+    for _ in range(6):
+        x = rng.random(1000)
+        fit = js.fit(x, np.floor(3 * x) + 0.05 * rng.normal(size=1000), js.Auto())
+        assert not np.any(fit.mixture.L[7::3])
+        # No member can predict new rows better than the truth does.
+        assert fit.selection.scores.min() > 0.8 * 0.05**2
+
+
 @pytest.mark.slow
 def test_the_held_out_loss_of_a_smooth_fit_is_near_that_of_leaving_each_row_out(rng):
     x, shape, losses = np.linspace(0, 1, 40), js.Auto((1,)), []

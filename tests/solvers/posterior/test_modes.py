@@ -18,6 +18,7 @@ from jaxshape._solvers.posterior.kinks import (
     kinked_modes,
     kinked_priors,
 )
+from jaxshape._solvers.posterior.laplace import solved_each
 from jaxshape._solvers.posterior.priors import RANK, priors
 
 KNOTS = np.linspace(0, 1, 33) ** 1.3
@@ -146,3 +147,14 @@ def test_each_choice_of_kinks_is_a_ridge_regression_on_the_rows(rng):
             evidence = (np.linalg.slogdet(inverse)[1] - 298 * np.log(share)) / 2
             assert_allclose(own.evidence[0, case], evidence, atol=1e-4)
             assert_allclose(own.freedom[0, case], 300 - np.trace(inverse), atol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "rank"), [(1, 1), (9, 7), (22, 30)])
+def test_systems_solved_side_by_side_agree_with_numpy(rng, count, rank):
+    roots = rng.normal(size=(count, rank, rank)) * np.geomspace(1e-2, 1e2, rank)
+    hessians, rights = roots @ roots.swapaxes(1, 2), rng.normal(size=(count, rank))
+    solutions, determinants, traces = solved_each(hessians, rights)
+    inverses = np.linalg.inv(hessians + np.eye(rank))
+    assert_allclose(solutions, (inverses @ rights[..., None])[..., 0], atol=1e-9)
+    assert_allclose(determinants, -np.linalg.slogdet(inverses)[1], rtol=1e-9)
+    assert_allclose(traces, np.trace(inverses, axis1=1, axis2=2), rtol=1e-9)
