@@ -128,11 +128,11 @@ def test_higher_orders_are_projected_only_where_the_smooth_fits_fall_short(rng):
 
 def test_at_clear_jumps_no_spline_is_finished_and_every_score_is_a_real_error(rng):
     for _ in range(6):
-        x = rng.random(1000)
-        fit = js.fit(x, np.floor(3 * x) + 0.05 * rng.normal(size=1000), js.Auto())
+        x = rng.random(2000)
+        fit = js.fit(x, np.floor(3 * x) + 0.1 * rng.normal(size=2000), js.Auto())
         assert not np.any(fit.mixture.L[7::3])
         # No member can predict new rows better than the truth does.
-        assert fit.selection.scores.min() > 0.8 * 0.05**2
+        assert fit.selection.scores.min() > 0.8 * 0.1**2
 
 
 @pytest.mark.slow
