@@ -1,8 +1,9 @@
 """What the data say about a smooth fit: how stiff it is, where it jumps, and where it bends most.
 
-1. The weight of the penalty is its posterior mean, on a logarithmic scale, under the restricted
-   likelihood. It is given as a *bandwidth*: its fourth root, a share of the range of x. Where x
-   spans decades, the likelihood also decides whether the curve is smooth in x or in its ranks.
+1. The weight of the penalty is that which gives the posterior mean of the effective number of
+   coefficients, under the restricted likelihood. It is given as a *bandwidth*: its fourth root, a
+   share of the range of x. Where x spans decades, the likelihood also decides whether the curve is
+   smooth in x or in its ranks.
 2. Jumps are added one at a time, where the residuals' running sum peaks, while they raise that
    likelihood by more than the search for their places would by chance.
 3. The penalty is relaxed where that fit is steep or bent, and stiffened elsewhere. This gives two
@@ -16,6 +17,7 @@ The constants were set on the development curves of `benchmarks/accuracy_constra
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -48,7 +50,7 @@ _MOST_JUMPS = 8
 # The search for jumps ends after this many in a row have not paid.
 _PATIENCE = 2
 # Each jump costs 2 log(points) and this in deviance during the search, and so many variances in Cp.
-_SEARCH_PRICE, _FINAL_PRICE = 2, 10
+_SEARCH_PRICE, _FINAL_PRICE = 4, 10
 # Skewed or heavy-tailed noise makes runs that normal noise would not. So the search's price grows
 # as this power of the kurtosis, which matches the true deviance of a run of rare events.
 _TAILS = 0.75
@@ -63,6 +65,8 @@ _HEAD_START = 1
 _SIDES = range(4), range(-4, 0)
 # Smoothness in the ranks is tried if the widest piece is this many times the narrowest.
 _UNEVEN = 30
+# In the choice of the bandwidth, a factor of e in it counts as so many coefficients.
+_LEAN = 0.02
 # Noise is taken to be at least this share of the spread of y, so that none is sought in rounding.
 _LEAST_NOISE = 1e-4
 
@@ -94,6 +98,11 @@ class Candidate(NamedTuple):
         ratio = sample.layout.count.astype(shares.dtype) * jnp.sum(shares**2) / 3
         # If the likelihood holds, a higher price loses more true jumps than it spares false ones.
         return jnp.where(self.noise <= sample.noise.least, 1, jnp.maximum(ratio, 1))
+
+    def evidence_of_a_bend(self) -> Array:
+        """The deviance that it saves on its straight form, in the mean over the bandwidths."""
+        logs = (self.deviances[-1] - self.deviances) / 2
+        return 2 * (jax.nn.logsumexp(logs) - math.log(len(BANDWIDTHS)))
 
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
@@ -142,6 +151,17 @@ def _whitened(constraint: Constraint, layout: Layout, system: System, prior: Pri
     return changes._replace(columns=jnp.vstack([fixed, mixed]))
 
 
+def _matching(logs: Float[Array, " J"], posterior: Array, freedoms: Array) -> Float[Array, ""]:
+    """The log bandwidth at which the freedom has its posterior mean.
+
+    The posterior mean of the log bandwidth would be too stiff for a faint curve, as it counts the
+    many bandwidths that all give a line. But it decides where the freedom is level, or is rounding.
+    """
+    scores = freedoms - _LEAN * logs
+    excess, falls = scores[:-1] - jnp.sum(posterior * scores), -jnp.diff(scores)
+    return logs[0] + jnp.sum(jnp.diff(logs) * jnp.clip(divide(excess, jnp.abs(falls)), 0, 1))
+
+
 @stage
 def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidate:
     layout, y, within, rows, noise = sample
@@ -158,10 +178,11 @@ def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidat
     deviances = noise.deviance(squares, spare, variance + least) + determinants
     posterior = jnp.exp((deviances.min() - deviances) / 2)
     posterior /= posterior.sum()
-    freedom = jnp.asarray(jnp.gradient(-determinants)) / float(
+    freedoms = jnp.asarray(jnp.gradient(-determinants)) / float(
         4 * np.log(BANDWIDTHS[1] / BANDWIDTHS[0])
     )
-    bandwidth, squares, freedom = (jnp.sum(posterior * a) for a in (logs, squares, freedom))
+    squares, freedom = (jnp.sum(posterior * a) for a in (squares, freedoms))
+    bandwidth = _matching(logs, posterior, freedoms)
 
     problem = PenalisedSpline.of(layout, system, prior, penalty_of(jnp.exp(bandwidth)))
     problem = problem.with_peak() if constraint.peak else problem

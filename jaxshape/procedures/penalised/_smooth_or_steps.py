@@ -2,14 +2,15 @@
 
 A projection of binary outcomes, small counts or the signs of residuals is far noisier than a
 spline, and a few rows of large counts cannot be split to choose its L. The stand-in is the spline
-with jumps of `Constrained`, with no constraint, whose straight part is shrunk too. If the curve
-turns too often for that spline, it is the projection that best predicts every other point.
+with jumps of `Constrained`, with no constraint, times the chance that it is not a constant. If the
+curve turns too often for that spline, it is the projection that best predicts every other point.
 """
 
 import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,6 +47,9 @@ _FALLS = np.append(0, 2 ** (np.arange(31) / 2))
 # Projections are tried if the spline's errors have a pattern of so many standard deviations. The
 # best of many can be lucky, so it must then lead by this many rows' noise.
 _LEAST_PATTERN, _PRICE_OF_STEPS = 4, 10
+# A curve that saves this deviance is as likely as a constant. It is the least at which pure noise
+# had under twice the error of its mean, on the development curves of `benchmarks/models.py`.
+_EVEN_EVIDENCE = 1
 
 
 class Denoised(NamedTuple):
@@ -53,7 +57,7 @@ class Denoised(NamedTuple):
 
     prior: Prior
     bandwidth: Float[Array, ""]
-    kept: Float[Array, ""]  # the share of the spline's straight part
+    kept: Float[Array, ""]  # the share of the spline, about its mean
     has_steps: Bool[Array, ""]  # whether the projection has won
     freedom: Float[Array, ""]
     x: Float[Array, " m"]
@@ -90,9 +94,19 @@ class SmoothOrSteps(StandIn):
         return _refitted(smoother, start, y, L, direction)
 
 
-def _straight_part(x: Array, shares: Array, y: Array) -> Float[Array, " m"]:
+def _chance_of_a_curve(sample: Sample, spline: Candidate) -> Float[Array, ""]:
+    """That it is no constant, from the evidence of its slope and of its bend."""
+    x, shares, count = sample.layout.x, sample.layout.weights, sample.layout.count
     run = x - total(shares * x)
-    return run * divide(total(shares * run * y), total(shares * run**2))
+    slope = divide(total(shares * run * sample.y) ** 2, total(shares * run**2) * spline.noise)
+    chance = jax.nn.sigmoid((slope + spline.evidence_of_a_bend() - _EVEN_EVIDENCE) / 2)
+    # A jump has paid a higher price. The difference between a column's only two values is an
+    # effect, which is left as it is.
+    return jnp.where((count <= 2) | jnp.any(spline.prior.jumps < count - 1), 1, chance)
+
+
+def _shrunk(values: Array, shares: Array, kept: Array) -> Float[Array, " m"]:
+    return values - (1 - kept) * (values - total(shares * values))
 
 
 def _steps(x: Array, weights: Array, y: Array, L: Array, direction: Array) -> tuple[Array, Array]:
@@ -123,11 +137,7 @@ def _contest(
 ) -> tuple[Denoised, Choice]:
     layout, y, inside = sample.layout, sample.y, indices(len(sample.y))
     inside = (inside > 0) & (inside < points.count - 1)
-    line = _straight_part(layout.x, layout.weights, y)
-    # The posterior mean of a slope whose prior variance is its own square.
-    explained = total(layout.weights * line**2)
-    # The difference between a column's only two values is an effect, which is left as it is.
-    kept = jnp.where(points.count > 2, divide(explained, explained + spline.noise), 1)
+    kept = _chance_of_a_curve(sample, spline)
 
     def risk(direction: Array, L: Array) -> Array:
         errors = jnp.where(inside, _errors_between(points, y, L, direction), spline.residual)
@@ -151,8 +161,8 @@ def _contest(
     )
 
     steps, blocks = _steps(points.x, points.weights, y, L, direction)
-    values = jnp.where(wins, steps, y - spline.residual - (1 - kept) * line)
-    freedom = jnp.where(wins, blocks, spline.freedom - 1 + kept)
+    values = jnp.where(wins, steps, _shrunk(y - spline.residual, layout.weights, kept))
+    freedom = jnp.where(wins, blocks, 1 + kept * (spline.freedom - 1))
     curve = Denoised(
         spline.prior, spline.bandwidth, kept, wins, freedom, points.x, values, spline.noise
     )
@@ -166,9 +176,7 @@ def _refitted(
     layout, means, jumps = column.layout, column.points.means(y), last.prior.jumps
     rows = reduced(layout, means, jumps)[0]
     spline = PenalisedSpline.of(layout, rows, last.prior, penalty_of(last.bandwidth)).roughly(_FREE)
-    values = spline.at_points(layout, jumps) - (1 - last.kept) * _straight_part(
-        layout.x, layout.weights, means
-    )
+    values = _shrunk(spline.at_points(layout, jumps), layout.weights, last.kept)
     steps = functools.partial(_steps, column.points.x, column.points.weights, means, L, direction)
     values = lax.cond(last.has_steps, lambda: steps()[0], lambda: values)
     solution = Solution(
