@@ -124,15 +124,15 @@ def _finished(
     Where x is correlated with the noise, the residuals are no evidence of a sharp feature.
     """
     grid, draws, keys = curve.grid, curve.draws, jax.random.split(curve.key, 3)
-    evidence = Evidence.of(model, grid, curve.fitted)
     held = _projection(constraint, bounds, grid.x[:-1], jnp.var(draws[:, :-1], axis=0))
     if constraint.bend:
         draws = curve.fitted[None] + _SPREAD_IF_BENT * (draws - curve.fitted[None])
     if not is_exogenous:
         return held(draws)
+    evidence, is_free = Evidence.of(model, grid, curve.fitted), constraint == Constraint()
     draws = with_moved_jumps(grid, evidence, curve.heights, draws, keys[0])
     draws += normal(keys[1], (len(draws), 1), draws.dtype) * evidence.detail[None]
-    return held(sharpened(grid, evidence, curve.freedom, held(draws), keys[2]))
+    return held(sharpened(grid, evidence, curve.freedom, held(draws), keys[2], is_free=is_free))
 
 
 def _projection(

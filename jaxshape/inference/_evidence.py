@@ -16,7 +16,9 @@ from jaxshape.inference._model import Model
 # Detail is sought within these shares of the range, and needs so many standard deviations.
 _REACHES, _CLEAR = np.array([0.005, 0.02, 0.08, 1]), 3.5
 # The likelihood of a jump's place is raised to this power, as one wild row can mislead it.
-_TEMPER = 0.25
+_TEMPER = 0.1
+# A skew is held within this size. A change counts for at most so much on a link's scale.
+_MOST_SKEW, _LARGEST_CHANGE = 0.998, 30
 
 
 class Evidence(NamedTuple):
@@ -26,25 +28,39 @@ class Evidence(NamedTuple):
     precision: Float[Array, " G"]  # of each point's mean residual
     pull: Float[Array, " G"]  # that mean, times its precision
     detail: Float[Array, " G"]  # the standard deviation of what lies between the spline's knots
+    # Of counts or trials: the slope in the predictor of the logarithm of a row's information.
+    skew: Float[Array, " G"] | None
 
     @classmethod
     def of(cls, model: Model, grid: Grid, values: Float[Array, " G"]) -> Self:
         weights, variance = model.roots**2, model.variance
         mass, pull = grid.sums(weights), grid.sums(model.roots * model.residual)
+        skew = None if model.skew is None else divide(grid.sums(weights * model.skew), mass)
         if variance.clustered is not None:
             # Neighbouring residuals may then agree by chance.
-            return cls(values, mass / variance.overall, pull / variance.overall, 0 * mass)
+            return cls(values, mass / variance.overall, pull / variance.overall, 0 * mass, skew)
         noise = divide(grid.sums(weights * variance.modelled), mass)
-        return cls(values, divide(mass, noise), divide(pull, noise), _detail(model, grid))
+        return cls(values, divide(mass, noise), divide(pull, noise), _detail(model, grid), skew)
 
     def gain(
         self, curves: Float[Array, "k G"], changes: Float[Array, "k G"]
     ) -> tuple[Array, Array]:
         """The log likelihood ratio of each change to its curve; and its energy, in variances."""
-        precision = self.precision[None]
-        pull = self.pull[None] + precision * (self.values[None] - curves)
-        energy = jnp.sum(changes**2 * precision, axis=1)
-        return jnp.sum(changes * pull, axis=1) - energy / 2, energy
+        precision, offsets = self.precision[None], curves - self.values[None]
+        costs = self._divergence(offsets + changes) - self._divergence(offsets)
+        gains = changes * self.pull[None] - precision * costs
+        return jnp.sum(gains, axis=1), jnp.sum(changes**2 * precision, axis=1)
+
+    def _divergence(self, offsets: Float[Array, "k G"]) -> Float[Array, "k G"]:
+        """Half of each square; or, since a jump is no small change, the binomial's of that skew.
+
+        That is exact for trials, and tends to the Poisson's as the skew tends to one.
+        """
+        if self.skew is None:
+            return offsets**2 / 2
+        p = (1 - jnp.minimum(jnp.abs(self.skew), _MOST_SKEW))[None] / 2
+        own = jnp.minimum(jnp.where(self.skew[None] < 0, -offsets, offsets), _LARGEST_CHANGE)
+        return (jnp.log1p(p * jnp.expm1(own)) - p * own) / (p * (1 - p))
 
 
 def with_moved_jumps(

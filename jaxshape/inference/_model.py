@@ -27,7 +27,7 @@ from jaxshape._solvers.constrained.penalised_spline import PIECES, Prior, slope_
 from jaxshape.inference._grid import LEAST_SIZE, Grid
 from jaxshape.inference._groups import GroupBlock
 from jaxshape.inference._pilot import Pilot
-from jaxshape.inference._plan import JUMPS, LOOSER, WIDEST, Plan
+from jaxshape.inference._plan import JUMPS, Plan
 from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.inference._variance import Variance
 from jaxshape.shapes._categorical import Categorical
@@ -52,6 +52,7 @@ class Model(NamedTuple):
     residual: Float[Array, " n"]
     variance: Variance
     spread: Float[Array, "P P"]  # a root of the coefficients' covariance
+    skew: Float[Array, " n"] | None  # as in `Evidence`
 
     @classmethod
     def of(cls, plan: Plan, pilot: Pilot) -> Self:
@@ -83,9 +84,8 @@ class Model(NamedTuple):
         middle = variance.between(rows) + variance.overall * (of_prior.T @ of_prior)
         coefficients = (inverse @ white).at[0].add(mean)
         fitted = roots, design, rows, inverse, coefficients, residual
-        return cls(
-            grids, pilot.pairs, basis, pilot.freedom, *fitted, variance, inverse @ root_of(middle)
-        )
+        spread = inverse @ root_of(middle)
+        return cls(grids, pilot.pairs, basis, pilot.freedom, *fitted, variance, spread, pilot.skew)
 
     def on_grid(self, plan: Plan, j: int, coefficients: Float[Array, "*k P"]) -> Array:
         """One term's values, with the grid as their last axis."""
@@ -118,8 +118,7 @@ def _blocks(plan: Plan, pilot: Pilot, grids: Grid, vague: Array) -> tuple[Array,
     """The basis, and the root of the prior's precision."""
     curves = None
     if pilot.bandwidths is not None:
-        bandwidths = jnp.minimum(pilot.bandwidths / LOOSER, WIDEST)
-        strengths = jnp.sqrt(penalty_of(bandwidths) * total(pilot.weights))
+        strengths = jnp.sqrt(penalty_of(pilot.bandwidths) * total(pilot.weights))
         cyclic = jnp.array([*map(plan.is_cyclic, plan.curves)])
         own = take(grids, jnp.asarray(plan.curves)), pilot.priors, strengths, cyclic
         curves = lax.map(lambda own: _curve(vague, *own), own)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxshape._base.floats import divide
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import minor_stage
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.inference._groups import GroupBlock
-from jaxshape.inference._plan import JUMPS, LOOSER, Plan
+from jaxshape.inference._plan import JUMPS, LOOSER, WIDEST, Plan
 from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.inputs._instruments import Instruments
 from jaxshape.losses._objective import Objective
@@ -36,6 +37,10 @@ from jaxshape.shapes.protocols._shape import Shape
 # With instruments, a curve's slope is taken to wander over its range by at least so many standard
 # deviations of y. It is the least that gave the stated coverage on the development curves.
 _UNSEEN_BEND = 25
+# A jump that is not there costs an interval a little width, and one that is missed costs it its
+# level. So the pilot takes a jump on this much less deviance than a fit does. Such a curve then
+# needs less loosening than `_loosened` gives by default. These were set with `_sharpening`'s odds.
+_CREDIT, _IF_CREDITED = 4.5, (1.2, 0.17)
 
 
 class Pilot(NamedTuple):
@@ -54,17 +59,22 @@ class Pilot(NamedTuple):
     bandwidths: Float[Array, " curves"] | None
     pairs: dict[int, GroupBlock | SurfaceBlock]
     status: Int[Array, ""]
+    skew: Float[Array, " n"] | None  # as in `Evidence`
     instruments: Float[Array, "n K"] | None = None  # as the basis of a `FirstStage`
 
     @classmethod
     def of(cls, plan: Plan, rows: Standard, shape: Shape, clusters: Any) -> Self:
         """`shape` is `plan.for_the_pilot`."""
-        terms = with_stand_ins(as_terms(shape, rows.for_shape()), clustered=clusters is not None)
+        terms = as_terms(shape, rows.for_shape())
+        terms = with_stand_ins(terms, clustered=clusters is not None, credit=_CREDIT)
         x, zero = rows.x.reshape(len(rows.y), -1).T, jnp.zeros((), rows.y.dtype)
-        state, noise, together = None, Noise().of_mean(zero + 1), zero
+        state, noise, together, skew = None, Noise().of_mean(zero + 1), zero, None
         if isinstance(rows.loss, Objective):
             state, last = fit_loss(rows, shape, terms, None, None)
             last = within_limits(rows, last)
+            skew = (
+                _skew(last.scoring.objective.loss, last.predictor) if plan.is_likelihood else None
+            )
             rows = rows._replace(y=last.responses, weights=last.weights, loss=Squared())
             noise = last.noise
         # The stiff fit that measures this would leave a paired term in its residuals.
@@ -76,7 +86,7 @@ class Pilot(NamedTuple):
         data = x, rows.y, rows.weights, noise, clusters, together
         tuning, shares = _tuning(plan, terms.groups, state), rows.weights / total(rows.weights)
         pairs = {j: _block(plan.terms[j], *_of_term(terms, state, j), shares) for j in plan.pairs}
-        return cls(*data, state.predictor, state.freedom, *tuning, pairs, state.fit.status)
+        return cls(*data, state.predictor, state.freedom, *tuning, pairs, state.fit.status, skew)
 
     @classmethod
     def with_instruments(
@@ -94,10 +104,22 @@ class Pilot(NamedTuple):
         spreads = (total(shares * (a - total(shares * a)) ** 2) for a in (rows.y, predictor))
         allowed = _UNSEEN_BEND**2 * (jnp.maximum(*spreads) + found.noise)
         bandwidths = jnp.minimum(found.bandwidths, LOOSER * (found.noise / allowed) ** 0.25)
-        each, widths = (priors, bandwidths[curves]) if len(curves) else (None, None)
+        each, widths = (priors, _loosened(bandwidths[curves])) if len(curves) else (None, None)
         data = x, rows.y, rows.weights, Noise().of_mean(zero + 1), clusters, zero
         status = unless_bad(rows, found.status)
-        return cls(*data, predictor, found.freedom, each, widths, {}, status, found.first.basis)
+        return cls(
+            *data, predictor, found.freedom, each, widths, {}, status, None, found.first.basis
+        )
+
+
+def _loosened(bandwidths: Array, looser: float = LOOSER, widest: float = WIDEST) -> Array:
+    return jnp.minimum(bandwidths / looser, widest)
+
+
+@minor_stage
+def _skew(loss: Any, predictor: Array) -> Array:
+    information, slope = jax.jvp(loss._information, (predictor,), (jnp.ones_like(predictor),))
+    return divide(slope, information)
 
 
 def _of_term(terms: Terms, state: Sum, j: int) -> Any:
@@ -116,16 +138,16 @@ def _block(term: Shape, design: Any, learnt: Any, shares: Array) -> GroupBlock |
 
 
 def _tuning(plan: Plan, groups: Groups, state: Sum) -> tuple[Prior | None, Array | None]:
-    """The prior and the bandwidth of each curve."""
+    """The prior of each curve, and its bandwidth in the linear model."""
     found: list[Any] = []
     columns: list[int] = []
     for own, curves in zip(groups.columns, state.fit.curves, strict=True):
         if plan.is_curve(own[0]):
             curve, columns = curves.own if plan.takes_missing else curves, [*columns, *own]
             if plan.is_cyclic(own[0]):
-                found.append((curve.cycle.tuning.prior, state.choice.L[np.array(own)]))
+                found.append((curve.cycle.tuning.prior, _loosened(state.choice.L[np.array(own)])))
             else:
-                found.append((curve.prior, curve.bandwidth))
+                found.append((curve.prior, _loosened(curve.bandwidth, *_IF_CREDITED)))
     if not found:
         return None, None
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[np.argsort(columns)], *found)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxshape._base.units import Unit, Wide
+from jaxshape._solvers.constrained.adaptation import MOST_JUMPS
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import PIECES
 from jaxshape.inputs._data import Data
@@ -27,7 +28,7 @@ from jaxshape.shapes.additive._additive import Additive, shapes_by_column, takes
 from jaxshape.shapes.constrained._shape import Constrained
 from jaxshape.shapes.protocols._shape import Shape
 
-JUMPS = 8
+JUMPS = MOST_JUMPS
 # A curve has a slope at each knot, and a height for each jump.
 CURVE_COLUMNS = PIECES + 1 + JUMPS
 # The model is dense. These limit its coefficients, and its rows times its coefficients.

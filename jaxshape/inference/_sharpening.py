@@ -40,7 +40,9 @@ _PARTS = 3
 # A jump is placed up to so many points of the grid from its gap.
 _JITTER = 2
 # The prior odds of a kink and of a jump, over the whole range of a curve that hardly bends.
-_KINKS, _JUMPS = 60, 30
+_KINKS, _JUMPS = 60, 90
+# Whoever states a constraint expects narrower intervals, so there a jump has these odds.
+_JUMPS_IF_CONSTRAINED = 30
 # They are halved for a sharpening whose sum of squares is this many variances.
 _MATTERS = 16
 _ODDS_AT_A_JUMP, _ODDS_AT_AN_EDGE = 6, 8
@@ -93,7 +95,13 @@ class _Sharpening(NamedTuple):
 
 
 def sharpened(
-    grid: Grid, evidence: Evidence, freedom: Array, draws: Float[Array, "B G"], key: PRNGKeyArray
+    grid: Grid,
+    evidence: Evidence,
+    freedom: Array,
+    draws: Float[Array, "B G"],
+    key: PRNGKeyArray,
+    *,
+    is_free: bool,
 ) -> Float[Array, "B G"]:
     """`freedom` is the pilot's. A curve that clearly bends is more likely to hide a feature."""
     every, centre, end = _Sharpening.every(grid), draws.mean(axis=0), len(grid.x) - 2
@@ -106,7 +114,11 @@ def sharpened(
         (every.last < 0) | (every.last == end),
     )
     # One that changes little would only take the place of one that matters.
-    odds = jnp.where(every.meets, _KINKS, _JUMPS) * energy / (energy + _MATTERS)
+    odds = (
+        jnp.where(every.meets, _KINKS, _JUMPS if is_free else _JUMPS_IF_CONSTRAINED)
+        * energy
+        / (energy + _MATTERS)
+    )
     odds *= take(grid.gaps, every.last) * (jnp.maximum(freedom, 1) - 0.5) ** 1.5
     odds = jnp.where(grid.count < _LEAST_POINTS, 0, odds)
     # At an edge or a known jump, a constraint pushes a level curve's end always the same way.

@@ -46,7 +46,7 @@ from jaxshape._solvers.marginal_likelihood import Noise, ridge_path
 from jaxshape._solvers.qp.nnls import System
 
 BANDWIDTHS = np.geomspace(0.003, 4, 128)
-_MOST_JUMPS = 8
+MOST_JUMPS = 8
 # The search for jumps ends after this many in a row have not paid.
 _PATIENCE = 2
 # Each jump costs 2 log(points) and this in deviance during the search, and so many variances in Cp.
@@ -77,6 +77,7 @@ class Sample(NamedTuple):
     within: Float[Array, ""]  # the rows' mean square about those
     rows: Float[Array, ""]  # how many have weight
     noise: Noise  # of the mean of them all
+    credit: Float[Array, ""]  # taken off each price of a jump
 
 
 class Candidate(NamedTuple):
@@ -106,7 +107,7 @@ class Candidate(NamedTuple):
 
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
-        price = 2 * self.freedom + _FINAL_PRICE * _jump_count(sample, self.prior)
+        price = 2 * self.freedom + (_FINAL_PRICE - sample.credit) * _jump_count(sample, self.prior)
         return self.error + noise * price
 
 
@@ -116,7 +117,7 @@ def penalty_of(bandwidth: Array) -> Array:
 
 
 def plain_prior(constraint: Constraint, layout: Layout) -> Prior:
-    jumps = jnp.full(0 if constraint.bend else _MOST_JUMPS, len(layout.x), jnp.int32)
+    jumps = jnp.full(0 if constraint.bend else MOST_JUMPS, len(layout.x), jnp.int32)
     return Prior(
         jnp.full(PIECES, 1 / PIECES, layout.x.dtype),
         jnp.zeros((), layout.x.dtype),
@@ -164,7 +165,7 @@ def _matching(logs: Float[Array, " J"], posterior: Array, freedoms: Array) -> Fl
 
 @stage
 def _candidate(constraint: Constraint, sample: Sample, prior: Prior) -> Candidate:
-    layout, y, within, rows, noise = sample
+    layout, y, within, rows, noise, _ = sample
     system, unexplained = reduced(layout, y, prior.jumps)
     logs = jnp.asarray(np.log(BANDWIDTHS), y.dtype)
     scaled, fixed = _whitened(constraint, layout, system, prior), len(system.columns) - PIECES
@@ -262,7 +263,8 @@ class _Search(NamedTuple):
 
     def after(self, new: Candidate, sample: Sample) -> "_Search":
         places = jnp.maximum(sample.layout.count, 1).astype(sample.y.dtype)
-        price = (2 * jnp.log(places) + _SEARCH_PRICE) * self.plain.heaviness(sample) ** _TAILS
+        price = 2 * jnp.log(places) + _SEARCH_PRICE - sample.credit
+        price *= self.plain.heaviness(sample) ** _TAILS
         first, score = self.tried == 0, new.deviances.min() + price * self.tried.astype(price.dtype)
         better = first | (score < self.score)
         return _Search(

@@ -54,23 +54,25 @@ _IF_EMPTY = 0.01
 _NEGLIGIBLE = 0.01
 
 
-def with_stand_ins(terms: Terms, *, clustered: bool) -> Terms:
+def with_stand_ins(terms: Terms, *, clustered: bool, credit: float = 0) -> Terms:
     """Rows that have a season are a series, and so may depend on their neighbours too."""
     independent = not clustered and not any(map(period_of, terms.groups.shapes))
-    return terms.with_shapes(functools.partial(_stand_in_for, independent=independent))
+    return terms.with_shapes(
+        functools.partial(_stand_in_for, independent=independent, credit=credit)
+    )
 
 
-def _stand_in_for(shape: Shape, *, independent: bool) -> Shape:
+def _stand_in_for(shape: Shape, *, independent: bool, credit: float) -> Shape:
     """A term that has a penalty stands for itself."""
     if isinstance(shape, WithMissing):
-        return WithMissing(_stand_in_for(shape.shape, independent=independent))
+        return WithMissing(_stand_in_for(shape.shape, independent=independent, credit=credit))
     if isinstance(shape, By):
         return PooledCurves(shape)
     if isinstance(shape, Bivariate):
         return SmoothSurface()
     if isinstance(shape, Penalised):
         return shape
-    return SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1), independent)
+    return SmoothOrSteps(shape.directions if shape.order == 1 else (1, -1), independent, credit)
 
 
 class _Projection(NamedTuple):

@@ -72,6 +72,7 @@ class SmoothOrSteps(StandIn):
     signs: tuple[int, ...]
     # Whether the rows are. If not, a point's neighbours predict its noise, so steps are not tried.
     independent: bool
+    credit: float  # as in `Sample`
 
     def smoother(self, design: Axis, x: Array, weights: Array, most: int | None) -> Column:
         unbounded = jnp.array([-jnp.inf, jnp.inf], x.dtype)
@@ -81,7 +82,7 @@ class SmoothOrSteps(StandIn):
         return smoother.informed(noise)
 
     def tuned(self, smoother: Column, y: Array) -> tuple[Solution, Array, Choice]:
-        sample = smoother.sample(y)
+        sample = smoother.sample(y)._replace(credit=jnp.asarray(self.credit, y.dtype))
         curve, choice = _contest(self, smoother.points, sample, adapt(_FREE, sample))
         return Solution(curve), take(curve.values, smoother.cells), choice
 

@@ -60,7 +60,7 @@ class Column(NamedTuple):
         )
         if self.pooled is not None:
             within, rows = within + self.pooled[0], self.pooled[1]
-        return Sample(self.layout, means, within, rows, self.noise or noise)
+        return Sample(self.layout, means, within, rows, self.noise or noise, jnp.zeros_like(within))
 
     def near_bounds(self, y: Float[Array, " n"]) -> Float[Array, " 2"]:
         """A bound that all of y breaks makes the fit constant, however far off it is."""
