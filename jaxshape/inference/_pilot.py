@@ -77,10 +77,9 @@ class Pilot(NamedTuple):
             )
             rows = rows._replace(y=last.responses, weights=last.weights, loss=Squared())
             noise = last.noise
-        # The stiff fit that measures this would leave a paired term in its residuals.
-        is_noisier = clusters is not None and len(plan.curves) > 0 and not plan.pairs
+        is_noisier = clusters is not None and bool(len(plan.curves) or plan.pairs)
         if is_noisier:
-            together = variance_of_waves(x, x[plan.curves], rows.y, rows.weights, clusters)
+            together = variance_of_waves(shape, rows, clusters)
         if state is None or is_noisier:
             state = fit_squares(rows, shape, terms, None, Noise(jnp.maximum(noise.least, together)))
         data = x, rows.y, rows.weights, noise, clusters, together

@@ -74,13 +74,12 @@ def read_request(data: Data, shape: Shape, size: int | None, options: Options) -
         _check_none_held_out(
             shape, select=select != Mean(), refit=not refit, split=split is not None
         )
-        data = data._replace(clusters=None)
     key = key_for_a_program(key)
     idle = all(entry.role == "none" for entry in entries_of(shape, data.x.shape[1]))
     Ls, known = read_L(0 if options.leave_L_to_us and idle else L, shape, data.columns)
     if data.loss is not None:
         Ls, known, select = undifferentiated((Ls, known, select))
-    is_split = Ls is None and data.instruments is None
+    is_split = Ls is None and data.instruments is None and not has_pairs(shape)
     folds: Any = read_split(split, shape, data, size) if is_split else Holdout()
     if is_split and data.clusters is not None and isinstance(folds, Split):
         folds = _by_cluster(None if split is None and refit else folds, data, size)

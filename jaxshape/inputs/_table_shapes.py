@@ -52,7 +52,9 @@ def read_problem(
     """
     if shape is not None:
         check_is_shape(shape)
-    shape = Additive(shape) if isinstance(shape, By) else shape
+    # `Auto` alone deals single rows into halves. As a term it holds none out.
+    is_term = isinstance(shape, By) or (clusters is not None and as_term(shape) is not shape)
+    shape = Additive(shape) if is_term else shape
     data = read_data(x, y, weights, missing, wanted=_wanted(shape), loss=loss, clusters=clusters)
     components = shape.components if isinstance(shape, Additive) else None
     if not isinstance(components, Sequence):

@@ -49,7 +49,7 @@ def choose(sample: Sample, shape: Shape, request: Request) -> Procedure:
     if request.instruments is not None:
         return Penalised(None, request.clusters, request.instruments)
     if has_pairs(shape):
-        return Penalised(request.known if request.Ls is None else request.Ls[0])
+        return Penalised(request.known if request.Ls is None else request.Ls[0], request.clusters)
     if request.Ls is None and _is_penalised(sample, shape, request):
         return Penalised(request.known, request.clusters)
     exact = sample.loss is not None and _is_cone(sample, shape)

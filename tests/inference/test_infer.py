@@ -231,6 +231,22 @@ def test_blocks_of_a_series_keep_its_noise_out_of_the_fit_and_in_the_interval(rn
     assert "between residuals" in repr(blocked)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [js.Auto(), js.By("g"), js.Additive({("t", "u"): js.Auto()})])
+def test_no_shape_follows_the_noise_that_its_clusters_share(rng, shape):
+    t, blocks = np.tile(np.linspace(0, 1, 100), 3), np.tile(np.arange(100) // 5, 3)
+    frame = pd.DataFrame({"t": t, "g": np.repeat([*"abc"], 100), "u": rng.random(300)})
+    x = frame[{js.Auto: ["t"], js.By: ["t", "g"], js.Additive: ["t", "u"]}[type(shape)]]
+    errors = []
+    for _ in range(12):
+        y = t + rng.normal(0, 0.2, 20)[blocks] + rng.normal(0, 0.05, 300)
+        fits = (js.fit(x, y, shape, clusters=own) for own in (None, blocks))
+        errors.append([np.mean((fit(x) - t) ** 2) for fit in fits])
+    careless, careful = np.mean(errors, axis=0)
+    # The best line has a tenth of the blocks' variance.
+    assert careful < 0.3 * 0.2**2 < careless
+
+
 def test_a_split_keeps_a_cluster_together(rng):
     """Copies of a row on both sides of a split would make the largest L look best."""
     x, y = (np.repeat(own, 3) for own in sample(rng, n=30, noise=1))
@@ -285,7 +301,6 @@ ROWS = np.arange(40.0)
         (lambda: js.fit(ROWS, ROWS, clusters=ROWS // 10), "at least 5 clusters, but there are 4"),
         (lambda: js.infer(ROWS, ROWS, clusters=ROWS[1:]), "clusters has 39"),
         (lambda: js.infer(ROWS, ROWS, clusters=np.r_[np.nan, ROWS[1:]]), "clusters .* row 0"),
-        (lambda: js.fit(ROWS, ROWS, js.Auto(), clusters=ROWS), "takes no clusters="),
         (lambda: js.infer(np.c_[ROWS, -ROWS], ROWS, js.MultiConvex()), "is a surface"),
         (lambda: js.infer(np.eye(200, 70), np.arange(200)), "at most 2,500 coefficients"),
         (lambda: js.infer(ROWS, ROWS, draws=101), "draws must be even"),

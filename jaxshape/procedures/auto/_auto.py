@@ -109,7 +109,8 @@ class Auto(SelfTuning):
     `fit.mixture` shows the members; `fit.L` and `fit.direction` are those of the heaviest.
 
     As a term of `Additive` it is one adaptive spline with jumps, or a staircase, and its settings
-    have no effect. A table that has a factor is fitted as `Additive(Auto())`, and has no `mixture`.
+    have no effect. With a factor or with `clusters` it is fitted as `Additive(Auto())`, and has no
+    `mixture`.
 
     Args:
         orders: The orders k to draw on: 1 is `Monotone`, 2 is `Convex`, and so on.

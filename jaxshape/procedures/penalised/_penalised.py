@@ -78,8 +78,6 @@ class Penalised(Procedure):
             (None, Status.OK) if self.known is None else standard_known(rows, shape, self.known)
         )
 
-        stand_ins = with_stand_ins(terms, clustered=self.clusters is not None)
-
         def result(solution: Solution, choice: Choice, freedom: Array) -> Fit:
             squared = rows._replace(loss=Squared())
             fit = with_selection(shape, squared, alone(solution), choice, rows.are_too_few, bad_L)
@@ -92,6 +90,7 @@ class Penalised(Procedure):
             )
             fit = result(solution, choice._replace(status=unless_bad(rows, found.status)), freedom)
             return dataclasses.replace(fit, selection=None, _strength=found.first.strength)
+        stand_ins = with_stand_ins(terms, clustered=self.clusters is not None)
         if isinstance(rows.loss, Objective):
             atoms = _atoms(rows, terms)
             state, last = fit_loss(rows, shape, stand_ins, known, atoms, self.clusters)
@@ -105,7 +104,7 @@ class Penalised(Procedure):
                 return fit
             return dataclasses.replace(fit, _limits=rows.y_unit.restore(atoms.ends))
         if isinstance(shape, Additive) or self.clusters is not None:
-            noise = _given_clusters(Noise(), stand_ins, rows.y, rows.weights, self.clusters)
+            noise = _given_clusters(Noise(), shape, rows, self.clusters)
             state = fit_squares(rows, shape, stand_ins, known, noise)
             error = lax.stop_gradient(state.error_on_new_rows(rows.y, rows.weights, Noise()))
             state = on_the_cones(terms, state, rows.weights, rows.weights, known)
@@ -127,15 +126,10 @@ def unless_bad(rows: Standard, status: Array) -> Array:
     return jnp.where(failed(rows.status), 0, status)
 
 
-def _given_clusters(noise: Noise, terms: Terms, y: Array, weights: Array, clusters: Any) -> Noise:
+def _given_clusters(noise: Noise, shape: Shape, rows: Standard, clusters: Any) -> Noise:
     if clusters is None:
         return noise
-    groups, x = terms.groups, terms.groups.join(terms.x)
-    each = zip(groups.shapes, groups.columns, strict=True)
-    curves = [j for own, columns in each if not _is_plain(own) for j in columns]
-    least = jnp.maximum(
-        noise.least, variance_of_waves(x, x[np.array(curves)], y, weights, clusters)
-    )
+    least = jnp.maximum(noise.least, variance_of_waves(shape, rows, clusters))
     return noise._replace(least=least, most=jnp.maximum(noise.most, least))
 
 
@@ -214,7 +208,8 @@ def fit_loss(
     exact, limits = _exactly(rows, shape), rows.loss.limits
 
     def pose(this: Round) -> Posed:
-        noise = _given_clusters(this.noise, terms, this.responses, this.weights, clusters)
+        working = rows._replace(y=this.responses, weights=this.weights)
+        noise = _given_clusters(this.noise, shape, working, clusters)
         return Posed.of(terms, this.responses, this.weights, noise, known)
 
     def with_fit(state: Sum) -> tuple[Sum, Fitted]:

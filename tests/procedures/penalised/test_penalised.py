@@ -121,6 +121,21 @@ def test_fair_coins_give_nearly_a_constant(rows, rng):
     assert np.divide(*np.mean(errors, axis=0)) < 2
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("loss", [js.Poisson(), js.Huber(), js.Gamma(), js.Quantile(0.5)], ids=str)
+def test_pure_noise_gives_nearly_a_constant_under_every_loss(loss, rng):
+    points, errors = np.linspace(0, 1, 51), []
+    for _ in range(300):
+        x, y = rng.random(120), rng.normal(3, 0.5, 120)
+        y = {js.Poisson: rng.poisson(3, 120), js.Gamma: rng.gamma(3, 1, 120)}.get(type(loss), y)
+        constant = np.median(y) if isinstance(loss, js.Quantile) else y.mean()
+        errors.append([np.mean((js.fit(x, y, loss=loss)(points) - 3) ** 2), (constant - 3) ** 2])
+    ratio = np.divide(*np.mean(errors, axis=0))
+    print(ratio)
+    assert ratio < 2
+
+
 @SLOW
 def test_a_column_of_zeros_and_ones_is_estimated_as_in_a_linear_model(rng):
     ours, theirs = [], []
