@@ -152,13 +152,15 @@ def show_coverage(name, n, count):
             return ", ".join(f"{100 * share:.0f}" for share in least), inside.all(axis=1).mean()
 
         (pointwise, _), (_, whole) = (summary(ends[:, k, j], truth) for j in (0, 1))
-        widths = np.diff(ends[:, k], axis=2)[:, :, 0]
+        # Widths are on the scale of y, since a probability's upper end may round to one.
+        widths = np.diff(fitting.loss.inverse_link(ends[:, k]), axis=2)[:, :, 0]
         theirs = ratio = "-"
         if not isinstance(fitting.loss, js.Quantile | js.Huber):
             few = slice(count // 4)
             y = np.asarray(fitting.response(curve, noise, x[few], e[few]))
             found = by_mgcv(x[few], y, at[few], family)[0]
-            theirs, width = summary(found, truth[few])[0], np.diff(found, axis=1)[:, 0, ordinary]
+            theirs = summary(found, truth[few])[0]
+            width = np.diff(fitting.loss.inverse_link(found), axis=1)[:, 0, ordinary]
             ratio = f"{np.mean(widths[few, 0, ordinary].mean(axis=0) / width.mean(axis=0)):.2f}"
         wider = np.nanmedian(widths[:, 1] / widths[:, 0])
         label = curve if noise == "normal" else f"{curve}, {noise}"

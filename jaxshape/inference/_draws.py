@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxshape._base.floats import from_limits
+from jaxshape._base.floats import divide, from_limits
 from jaxshape._base.scans import indices, take
 from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.projection import project
@@ -51,13 +51,13 @@ _SPREAD_IF_BENT = 1.3
 
 
 def draw_terms(
-    plan: Plan, model: Model, bounds: Array, key: PRNGKeyArray
+    plan: Plan, rows: Standard, model: Model, key: PRNGKeyArray
 ) -> tuple[Float[Array, " B"], Float[Array, "d B G"], dict[int, Array]]:
     """The constant of each draw, its terms on their grids, and the values of its paired terms.
 
     A lone term holds the constant.
     """
-    keys = jax.random.split(key, 1 + len(plan.terms))
+    keys, bounds = jax.random.split(key, 1 + len(plan.terms)), plan.bounds(rows.y_unit)
     errors = student(keys[0], plan.draws, len(model.spread), model.variance.spare) @ model.spread.T
     coefficients = model.coefficients[None] + errors
 
@@ -67,8 +67,7 @@ def draw_terms(
 
     fitted, values = terms_at(model.coefficients), terms_at(coefficients)
     if plan.is_likelihood and plan.is_lone and plan.is_curve(0):
-        # This turns Wald's interval into Wilson's, which stays sensible where there are no events.
-        values = fitted[:, None] + 2 * jnp.arcsinh((values - fitted[:, None]) / 2)
+        values = _as_wilson(fitted[:, None], values, rows.loss.limits)  # type: ignore[attr-defined]
     for constraint in dict.fromkeys(map(plan.constraint, plan.curves)):
         own = np.array([j for j in plan.curves if plan.constraint(j) == constraint], np.int32)
         ends = np.array([[plan.own(j).stop - plan.takes_missing] for j in own])
@@ -80,6 +79,18 @@ def draw_terms(
     for j in (j for j in pairs if isinstance(plan.terms[j], By)):
         pairs[j] = _each_group(plan, model, j, pairs[j], keys[1 + j])
     return coefficients[:, 0], values, pairs
+
+
+def _as_wilson(fitted: Array, draws: Float[Array, "d B G"], limits: Array) -> Array:
+    """This turns Wald's interval into Wilson's, which stays sensible where there are no events.
+
+    There the model runs on past the loss's limit, for which the rows give no ground. So a draw that
+    lies a standard deviation back toward them is measured from that limit.
+    """
+    errors = 2 * jnp.arcsinh((draws - fitted) / 2)
+    back = jnp.clip(fitted, *limits) - fitted
+    share = jnp.clip(divide(jnp.sign(back) * errors, errors.std(axis=1, keepdims=True)), 0, 1)
+    return fitted + errors + share * back
 
 
 def _each_group(
@@ -130,7 +141,7 @@ def _finished(
     if not is_exogenous:
         return held(draws)
     evidence, is_free = Evidence.of(model, grid, curve.fitted), constraint == Constraint()
-    draws = with_moved_jumps(grid, evidence, curve.heights, draws, keys[0])
+    draws = with_moved_jumps(grid, evidence, curve.fitted, curve.heights, draws, keys[0])
     draws += normal(keys[1], (len(draws), 1), draws.dtype) * evidence.detail[None]
     return held(sharpened(grid, evidence, curve.freedom, held(draws), keys[2], is_free=is_free))
 

@@ -28,14 +28,15 @@ class Evidence(NamedTuple):
     precision: Float[Array, " G"]  # of each point's mean residual
     pull: Float[Array, " G"]  # that mean, times its precision
     detail: Float[Array, " G"]  # the standard deviation of what lies between the spline's knots
-    # Of counts or trials: the slope in the predictor of the logarithm of a row's information.
-    skew: Float[Array, " G"] | None
+    skew: Float[Array, " G"] | None  # as in `Expansion`, at whose predictor the values then are
 
     @classmethod
     def of(cls, model: Model, grid: Grid, values: Float[Array, " G"]) -> Self:
-        weights, variance = model.roots**2, model.variance
+        weights, variance, skew = model.roots**2, model.variance, None
         mass, pull = grid.sums(weights), grid.sums(model.roots * model.residual)
-        skew = None if model.skew is None else divide(grid.sums(weights * model.skew), mass)
+        if model.expansion is not None:
+            own, skew = (grid.sums(weights * a) for a in model.expansion)
+            values, pull, skew = values - divide(own - pull, mass), own, divide(skew, mass)
         if variance.clustered is not None:
             # Neighbouring residuals may then agree by chance.
             return cls(values, mass / variance.overall, pull / variance.overall, 0 * mass, skew)
@@ -64,7 +65,12 @@ class Evidence(NamedTuple):
 
 
 def with_moved_jumps(
-    grid: Grid, evidence: Evidence, heights: Array, draws: Float[Array, "B G"], key: PRNGKeyArray
+    grid: Grid,
+    evidence: Evidence,
+    fitted: Array,
+    heights: Array,
+    draws: Float[Array, "B G"],
+    key: PRNGKeyArray,
 ) -> Float[Array, "B G"]:
     """Each jump that the pilot found moves to a gap that is drawn from its posterior."""
     is_gap = (following(grid.x, 0) > grid.x) & following(grid.is_real, False)
@@ -76,7 +82,7 @@ def with_moved_jumps(
     def move(slot: Array, draws: Array) -> Array:
         jump, height, own = take((grid.jumps, heights, chances), slot)
         moves = height * (steps(grid.x) - steps(jump[None]))
-        logs = jnp.where(is_gap, _TEMPER * evidence.gain(evidence.values[None], moves)[0], -jnp.inf)
+        logs = jnp.where(is_gap, _TEMPER * evidence.gain(fitted[None], moves)[0], -jnp.inf)
         return draws + take(moves, chosen(logs, own))
 
     count = jnp.sum(jnp.isfinite(grid.jumps), dtype=jnp.int32)

@@ -152,7 +152,7 @@ _run = in_stages(_inferred, looped_on_cpu)
 @jax.default_matmul_precision("highest")
 def _drawn(plan: Plan, rows: Standard, model: Model, key: Any) -> tuple[Fit, Findings, Observed]:
     key = jax.random.fold_in(as_threefry(read_key(key)), 1)
-    constant, values, pairs = draw_terms(plan, model, plan.bounds(rows.y_unit), key)
+    constant, values, pairs = draw_terms(plan, rows, model, key)
     variance = model.variance
     correlations = lax.map(lambda grid: autocorrelation(model, grid), model.grids)[: len(values)]
     if plan.endogenous is not None:

@@ -26,7 +26,7 @@ from jaxshape._solvers.constrained.adaptation import penalty_of
 from jaxshape._solvers.constrained.penalised_spline import PIECES, Prior, slope_integrals
 from jaxshape.inference._grid import LEAST_SIZE, Grid
 from jaxshape.inference._groups import GroupBlock
-from jaxshape.inference._pilot import Pilot
+from jaxshape.inference._pilot import Expansion, Pilot
 from jaxshape.inference._plan import JUMPS, Plan
 from jaxshape.inference._surfaces import SurfaceBlock
 from jaxshape.inference._variance import Variance
@@ -52,7 +52,7 @@ class Model(NamedTuple):
     residual: Float[Array, " n"]
     variance: Variance
     spread: Float[Array, "P P"]  # a root of the coefficients' covariance
-    skew: Float[Array, " n"] | None  # as in `Evidence`
+    expansion: Expansion | None
 
     @classmethod
     def of(cls, plan: Plan, pilot: Pilot) -> Self:
@@ -85,7 +85,9 @@ class Model(NamedTuple):
         coefficients = (inverse @ white).at[0].add(mean)
         fitted = roots, design, rows, inverse, coefficients, residual
         spread = inverse @ root_of(middle)
-        return cls(grids, pilot.pairs, basis, pilot.freedom, *fitted, variance, spread, pilot.skew)
+        return cls(
+            grids, pilot.pairs, basis, pilot.freedom, *fitted, variance, spread, pilot.expansion
+        )
 
     def on_grid(self, plan: Plan, j: int, coefficients: Float[Array, "*k P"]) -> Array:
         """One term's values, with the grid as their last axis."""

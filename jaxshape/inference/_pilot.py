@@ -23,7 +23,7 @@ from jaxshape.inputs._instruments import Instruments
 from jaxshape.losses._objective import Objective
 from jaxshape.losses._squared import Squared
 from jaxshape.procedures._standard import Standard
-from jaxshape.procedures.other_losses._fisher_scoring import within_limits
+from jaxshape.procedures.other_losses._fisher_scoring import Round, within_limits
 from jaxshape.procedures.penalised._cluster_noise import variance_of_waves
 from jaxshape.procedures.penalised._instrumented import instrumented, slow_prior
 from jaxshape.procedures.penalised._onto_cones import with_stand_ins
@@ -38,9 +38,16 @@ from jaxshape.shapes.protocols._shape import Shape
 # deviations of y. It is the least that gave the stated coverage on the development curves.
 _UNSEEN_BEND = 25
 # A jump that is not there costs an interval a little width, and one that is missed costs it its
-# level. So the pilot takes a jump on this much less deviance than a fit does. Such a curve then
+# level. So the pilot takes one jump on this much less deviance than a fit does. Such a curve then
 # needs less loosening than `_loosened` gives by default. These were set with `_sharpening`'s odds.
 _CREDIT, _IF_CREDITED = 4.5, (1.2, 0.17)
+
+
+class Expansion(NamedTuple):
+    """Of counts or trials, at the predictor where the least squares stands in for their loss."""
+
+    residual: Float[Array, " n"]
+    skew: Float[Array, " n"]  # the slope in the predictor of the logarithm of a row's information
 
 
 class Pilot(NamedTuple):
@@ -59,7 +66,7 @@ class Pilot(NamedTuple):
     bandwidths: Float[Array, " curves"] | None
     pairs: dict[int, GroupBlock | SurfaceBlock]
     status: Int[Array, ""]
-    skew: Float[Array, " n"] | None  # as in `Evidence`
+    expansion: Expansion | None
     instruments: Float[Array, "n K"] | None = None  # as the basis of a `FirstStage`
 
     @classmethod
@@ -68,13 +75,11 @@ class Pilot(NamedTuple):
         terms = as_terms(shape, rows.for_shape())
         terms = with_stand_ins(terms, clustered=clusters is not None, credit=_CREDIT)
         x, zero = rows.x.reshape(len(rows.y), -1).T, jnp.zeros((), rows.y.dtype)
-        state, noise, together, skew = None, Noise().of_mean(zero + 1), zero, None
+        state, noise, together, expansion = None, Noise().of_mean(zero + 1), zero, None
         if isinstance(rows.loss, Objective):
             state, last = fit_loss(rows, shape, terms, None, None)
             last = within_limits(rows, last)
-            skew = (
-                _skew(last.scoring.objective.loss, last.predictor) if plan.is_likelihood else None
-            )
+            expansion = _expansion(last) if plan.is_likelihood else None
             rows = rows._replace(y=last.responses, weights=last.weights, loss=Squared())
             noise = last.noise
         is_noisier = clusters is not None and bool(len(plan.curves) or plan.pairs)
@@ -85,7 +90,9 @@ class Pilot(NamedTuple):
         data = x, rows.y, rows.weights, noise, clusters, together
         tuning, shares = _tuning(plan, terms.groups, state), rows.weights / total(rows.weights)
         pairs = {j: _block(plan.terms[j], *_of_term(terms, state, j), shares) for j in plan.pairs}
-        return cls(*data, state.predictor, state.freedom, *tuning, pairs, state.fit.status, skew)
+        return cls(
+            *data, state.predictor, state.freedom, *tuning, pairs, state.fit.status, expansion
+        )
 
     @classmethod
     def with_instruments(
@@ -116,9 +123,11 @@ def _loosened(bandwidths: Array, looser: float = LOOSER, widest: float = WIDEST)
 
 
 @minor_stage
-def _skew(loss: Any, predictor: Array) -> Array:
-    information, slope = jax.jvp(loss._information, (predictor,), (jnp.ones_like(predictor),))
-    return divide(slope, information)
+def _expansion(last: Round) -> Expansion:
+    loss: Any = last.scoring.objective.loss
+    at = last.predictor
+    information, slope = jax.jvp(loss._information, (at,), (jnp.ones_like(at),))
+    return Expansion(last.responses - at, divide(slope, information))
 
 
 def _of_term(terms: Terms, state: Sum, j: int) -> Any:

@@ -54,6 +54,8 @@ _SEARCH_PRICE, _FINAL_PRICE = 4, 10
 # Skewed or heavy-tailed noise makes runs that normal noise would not. So the search's price grows
 # as this power of the kurtosis, which matches the true deviance of a run of rare events.
 _TAILS = 0.75
+# With this threshold on a link's scale, Huber's loss is the deviance of an event of chance 0.1.
+_RARE = 3
 # A piece's variance follows the square of the curve's bend, smoothed over so many pieces. For a
 # monotone curve, this share of it follows the slope instead. The floor is a share of the mean.
 _BLUR, _SLOPE_SHARE, _FLOOR = 2, 0.75, 0.03
@@ -77,7 +79,7 @@ class Sample(NamedTuple):
     within: Float[Array, ""]  # the rows' mean square about those
     rows: Float[Array, ""]  # how many have weight
     noise: Noise  # of the mean of them all
-    credit: Float[Array, ""]  # taken off each price of a jump
+    credit: Float[Array, ""]  # one jump more is taken if it falls short of its price by this much
 
 
 class Candidate(NamedTuple):
@@ -100,6 +102,16 @@ class Candidate(NamedTuple):
         # If the likelihood holds, a higher price loses more true jumps than it spares false ones.
         return jnp.where(self.noise <= sample.noise.least, 1, jnp.maximum(ratio, 1))
 
+    def overstated(self, sample: Sample) -> Array:
+        """How much of the error a likelihood would not charge.
+
+        A rare event's working residual is huge, and its square far exceeds its deviance, which is
+        nearer to Huber's loss. By squares, one such row at an end would pay for a jump.
+        """
+        beyond = jnp.maximum(jnp.abs(self.residual) - _RARE, 0)
+        is_likelihood = self.noise <= sample.noise.least
+        return jnp.where(is_likelihood, jnp.sum(sample.layout.weights * beyond**2), 0)
+
     def evidence_of_a_bend(self) -> Array:
         """The deviance that it saves on its straight form, in the mean over the bandwidths."""
         logs = (self.deviances[-1] - self.deviances) / 2
@@ -107,8 +119,9 @@ class Candidate(NamedTuple):
 
     def risk(self, sample: Sample, noise: Array) -> Array:
         """Mallows' Cp."""
-        price = 2 * self.freedom + (_FINAL_PRICE - sample.credit) * _jump_count(sample, self.prior)
-        return self.error + noise * price
+        jumps = _jump_count(sample, self.prior)
+        price = 2 * self.freedom + _FINAL_PRICE * jumps - jnp.where(jumps > 0, sample.credit, 0)
+        return self.error - self.overstated(sample) + noise * price
 
 
 def penalty_of(bandwidth: Array) -> Array:
@@ -263,15 +276,18 @@ class _Search(NamedTuple):
 
     def after(self, new: Candidate, sample: Sample) -> "_Search":
         places = jnp.maximum(sample.layout.count, 1).astype(sample.y.dtype)
-        price = 2 * jnp.log(places) + _SEARCH_PRICE - sample.credit
-        price *= self.plain.heaviness(sample) ** _TAILS
-        first, score = self.tried == 0, new.deviances.min() + price * self.tried.astype(price.dtype)
+        tails = self.plain.heaviness(sample) ** _TAILS
+        price = (2 * jnp.log(places) + _SEARCH_PRICE) * tails
+        deviance = new.deviances.min() - divide(new.overstated(sample), new.noise)
+        first, score = self.tried == 0, deviance + price * self.tried.astype(price.dtype)
         better = first | (score < self.score)
+        is_taken = better | ((self.idle == 0) & (score < self.score + sample.credit * tails))
         return _Search(
             self.tried + 1,
             jnp.where(better, 0, self.idle + 1),
             select(first, new, self.plain),
-            *select(better, (new, score), (self.best, self.score)),
+            select(is_taken, new, self.best),
+            jnp.where(better, score, self.score),
         )
 
     def goes_on(self, layout: Layout) -> Bool[Array, ""]:
