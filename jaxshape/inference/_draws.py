@@ -84,11 +84,11 @@ def draw_terms(
 def _as_wilson(fitted: Array, draws: Float[Array, "d B G"], limits: Array) -> Array:
     """This turns Wald's interval into Wilson's, which stays sensible where there are no events.
 
-    There the model runs on past the loss's limit, for which the rows give no ground. So a draw that
-    lies a standard deviation back toward them is measured from that limit.
+    There a level model lies one Newton step, which is one, past the loss's limit. A sloping one
+    runs on, with no ground in the rows. That is taken back from a draw that leans toward them.
     """
     errors = 2 * jnp.arcsinh((draws - fitted) / 2)
-    back = jnp.clip(fitted, *limits) - fitted
+    back = jnp.clip(fitted, limits[0] - 1, limits[1] + 1) - fitted
     share = jnp.clip(divide(jnp.sign(back) * errors, errors.std(axis=1, keepdims=True)), 0, 1)
     return fitted + errors + share * back
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxshape._base.floats import divide
 from jaxshape._base.sums import total
 from jaxshape._compile.staging import minor_stage
+from jaxshape._solvers.constrained.constraint import Constraint
 from jaxshape._solvers.constrained.penalised_spline import Prior
 from jaxshape._solvers.marginal_likelihood import Noise
 from jaxshape.inference._groups import GroupBlock
@@ -38,9 +39,10 @@ from jaxshape.shapes.protocols._shape import Shape
 # deviations of y. It is the least that gave the stated coverage on the development curves.
 _UNSEEN_BEND = 25
 # A jump that is not there costs an interval a little width, and one that is missed costs it its
-# level. So the pilot takes one jump on this much less deviance than a fit does. Such a curve then
-# needs less loosening than `_loosened` gives by default. These were set with `_sharpening`'s odds.
-_CREDIT, _IF_CREDITED = 4.5, (1.2, 0.17)
+# level. So the pilot takes one jump on this much less deviance than a fit does.
+_CREDIT = 4.5
+# A curve with no constraint gets more jumps in `_sharpening`, and so is `_loosened` only this much.
+_IF_FREE = 1.2, 0.17
 
 
 class Expansion(NamedTuple):
@@ -155,7 +157,9 @@ def _tuning(plan: Plan, groups: Groups, state: Sum) -> tuple[Prior | None, Array
             if plan.is_cyclic(own[0]):
                 found.append((curve.cycle.tuning.prior, _loosened(state.choice.L[np.array(own)])))
             else:
-                found.append((curve.prior, _loosened(curve.bandwidth, *_IF_CREDITED)))
+                is_free = np.array([plan.constraint(j) == Constraint() for j in own])
+                widths = (_loosened(curve.bandwidth, *how) for how in (_IF_FREE, ()))
+                found.append((curve.prior, jnp.where(is_free, *widths)))
     if not found:
         return None, None
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[np.argsort(columns)], *found)

@@ -42,7 +42,7 @@ _JITTER = 2
 # The prior odds of a kink and of a jump, over the whole range of a curve that hardly bends.
 _KINKS, _JUMPS = 60, 90
 # Whoever states a constraint expects narrower intervals, so there a jump has these odds.
-_JUMPS_IF_CONSTRAINED = 15
+_JUMPS_IF_CONSTRAINED = 10
 # They are halved for a sharpening whose sum of squares is this many variances.
 _MATTERS = 16
 _ODDS_AT_A_JUMP, _ODDS_AT_AN_EDGE = 6, 8
