@@ -247,6 +247,19 @@ def test_no_shape_follows_the_noise_that_its_clusters_share(rng, shape):
     assert careful < 0.3 * 0.2**2 < careless
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_few_outcomes_cover_both_sides_of_a_jump_and_a_level_end(rng):
+    inside = []
+    for _ in range(100):
+        x = np.sort(rng.random(100))
+        truth, after = np.where(x > 0.45, 0.96, 0.35), np.sum(x <= 0.45)
+        result = js.infer(x, rng.random(100) < truth, loss=js.Logistic())
+        inside.append(holds(result.interval(x), truth)[[after - 1, after, -1]])
+    # That is 90%, less two standard errors.
+    assert np.mean(inside, axis=0).min() > 0.84
+
+
 def test_a_split_keeps_a_cluster_together(rng):
     """Copies of a row on both sides of a split would make the largest L look best."""
     x, y = (np.repeat(own, 3) for own in sample(rng, n=30, noise=1))

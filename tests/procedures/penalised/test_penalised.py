@@ -131,9 +131,17 @@ def test_pure_noise_gives_nearly_a_constant_under_every_loss(loss, rng):
         y = {js.Poisson: rng.poisson(3, 120), js.Gamma: rng.gamma(3, 1, 120)}.get(type(loss), y)
         constant = np.median(y) if isinstance(loss, js.Quantile) else y.mean()
         errors.append([np.mean((js.fit(x, y, loss=loss)(points) - 3) ** 2), (constant - 3) ** 2])
-    ratio = np.divide(*np.mean(errors, axis=0))
-    print(ratio)
-    assert ratio < 2
+    assert np.divide(*np.mean(errors, axis=0)) < 2
+
+
+@pytest.mark.slow
+def test_one_rare_outcome_at_an_end_is_not_a_jump(rng):
+    x, ends = np.linspace(0, 1, 100), []
+    for _ in range(20):
+        y = rng.random(100) < special.expit(9 * x - 3)
+        y[-1] = False
+        ends.append(js.fit(x, y, loss=js.Logistic())(1.0))
+    assert min(ends) > 0.5
 
 
 @SLOW
