@@ -29,7 +29,6 @@ class _Pins(NamedTuple):
     bound: Float[Array, " m"]  # the one that a pinned value has passed
     shift: Float[Array, " m"]  # each multiplier, over the weight of a pin
     result: PyTree
-    miss: Float[Array, ""]  # the largest error, as a share of the values' size
     done: Bool[Array, ""]
 
 
@@ -54,13 +53,13 @@ def within_bounds(
         )
         error = largest_size(wanted - pins.shift)
         miss = jnp.maximum(misplaced, error) / jnp.maximum(largest_size(values), 1)
-        # A small miss that no longer falls is the rounding of the refit.
-        done = (miss <= 16 * eps) | ((miss <= jnp.sqrt(eps)) & (miss >= pins.miss))
+        # A small miss that so many rounds have not removed is the rounding of the refit.
+        done = miss <= jnp.where(pins.rounds < _MOST_ROUNDS // 2, 16 * eps, jnp.sqrt(eps))
         shift = jnp.where(misplaced <= error / 2, wanted, pins.shift)
         moved = values + shift
         pinned = jnp.where(done, pins.pinned, excess(moved) != 0)
         bound = jnp.where(done, pins.bound, jnp.clip(moved, *bounds))
-        return _Pins(pins.rounds + 1, pinned, bound, shift, result, miss, done)
+        return _Pins(pins.rounds + 1, pinned, bound, shift, result, done)
 
     def settle(pins: _Pins, _: None) -> tuple[_Pins, None]:
         values, result = pinned_fit(pins)
@@ -68,8 +67,7 @@ def within_bounds(
         return pins._replace(shift=shift, result=result), None
 
     zeros = jnp.zeros(len(real), bounds.dtype)
-    start, unknown = lax.stop_gradient(start), jnp.full_like(eps, jnp.inf)
-    pins = _Pins(jnp.int32(0), zeros > 0, zeros, zeros, start, unknown, jnp.array(False))
+    pins = _Pins(jnp.int32(0), zeros > 0, zeros, zeros, lax.stop_gradient(start), jnp.array(False))
     pins = lax.while_loop(lambda pins: ~pins.done & (pins.rounds < _MOST_ROUNDS), search, pins)
     # The search is not differentiated. In these rounds the derivative converges as the values did.
     return lax.scan(settle, lax.stop_gradient(pins), None, _LAST_ROUNDS)[0].result, pins.done
