@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxshape._base.floats import divide, largest_size
 from jaxshape._base.ordering import argsort
@@ -23,10 +23,11 @@ from jaxshape.losses._quantile import Quantile
 from jaxshape.procedures._standard import Standard
 from jaxshape.procedures.other_losses._fisher_scoring import Fitted, Round, State
 
-_MOST_STEPS = 100
-# As shares of the most that a step can move a row: how far the fit aims past an end, and the move
-# at which the steps stop.
-_PAST, _SETTLED = 1e-3, 1e-6
+# A fit that is nearly at an end at every row, but still short of it at some, has the second limit.
+_MOST_STEPS, _MOST_STEPS_NEAR_AN_END = 100, 1000
+# As shares of the most that a step can move a row: how far the fit aims past an end, the move at
+# which the steps stop, and what is near an end.
+_PAST, _SETTLED, _NEAR = 1e-3, 1e-6, 0.02
 # An atom has one in so many of the rows, and two more. Rounded measurements seldom make one.
 _ROWS_TO_AN_ATOM = 10
 # The allowance for new rows takes at most this share of the smaller tail.
@@ -68,8 +69,8 @@ def held_at_atoms(
     def advance(carry: tuple[Array, State, Array, Array]) -> tuple[Array, State, Array, Array]:
         number, state, responses, _ = carry
         state, fitted = refit(state, responses)
-        responses, moved = _step(rows, atoms, last._replace(responses=responses), fitted)
-        return number + 1, state, responses, moved & (number < _MOST_STEPS)
+        responses, most = _step(rows, atoms, last._replace(responses=responses), fitted)
+        return number + 1, state, responses, number < most
 
     first = jnp.int32(1), start[0], _step(rows, atoms, last, start[1])[0], atoms.are_present
     return lax.while_loop(lambda carry: carry[3], advance, first)[1]
@@ -78,8 +79,8 @@ def held_at_atoms(
 @minor_stage
 def _step(
     rows: Standard, atoms: Atoms, last: Round, fitted: Fitted
-) -> tuple[Array, Bool[Array, ""]]:
-    """The next responses, and whether they differ from the last."""
+) -> tuple[Array, Int[Array, ""]]:
+    """The next responses, and the limit on the steps, which is zero once those have settled."""
     objective, predictor = rows.loss, fitted.predictor
     assert isinstance(objective, Objective)
     assert isinstance(objective.loss, Quantile)
@@ -91,7 +92,10 @@ def _step(
     pull = rows.y + _PAST * reach.min() * outward - 2 * predictor + last.responses
     responses = predictor + jnp.clip(pull, (level - 1) * reach, level * reach)
     change = largest_size(jnp.where(rows.used, responses - last.responses, 0) / reach)
-    return responses, change > _SETTLED
+    inward = jnp.stack([predictor - atoms.ends[0], atoms.ends[1] - predictor]) / reach[None]
+    short = jnp.where(rows.used[None], inward, 0).max(axis=1).min()
+    most = jnp.where((short > 0) & (short < _NEAR), _MOST_STEPS_NEAR_AN_END, _MOST_STEPS)
+    return responses, jnp.where(change > _SETTLED, most, 0).astype(jnp.int32)
 
 
 def _level_for_new_rows(level: Array, leverage: Array) -> Array:

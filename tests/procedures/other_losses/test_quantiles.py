@@ -21,7 +21,7 @@ def claims(rng, chance=lambda x: 0.3):
 @SLOW
 @pytest.mark.parametrize("shape", [RISING, js.Monotone(), js.Auto((1,), repeats=1)], ids=repr)
 def test_the_median_of_claims_that_are_mostly_zero_is_zero(shape, rng, float32):
-    for sign in 1, -1:
+    for sign in (1, -1) * 4:
         x, y = claims(rng)
         assert_array_equal(js.fit(sign * x, sign * y, shape, loss=MEDIAN)(sign * POINTS), 0)
 
