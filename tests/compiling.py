@@ -2,10 +2,12 @@
 
 import functools
 import gc
-from pathlib import Path
+import sys
 
 import jax
 import jax.numpy as jnp
+
+from jaxshape._compile import memory_maps
 
 # Each compiled kernel holds memory maps, of which Linux allows a process 65,530.
 _MOST_MAPS = 35_000
@@ -36,7 +38,6 @@ def collect_garbage_seldom():
 
 def make_room():
     """Keep what is traced and compiled for later tests, until the process could hold no more."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+    if sys.platform == "linux" and memory_maps.in_use() > _MOST_MAPS:
         jax.clear_caches()
         gc.collect()

@@ -31,10 +31,8 @@ def variance_of_waves(shape: Shape, rows: Standard, clusters: Array) -> Float[Ar
     """
     y, weights, columns = rows.y, rows.weights, rows.x.reshape(len(rows.y), -1).T
     terms = terms_of(shape, len(columns))
-    pairs, by = (
-        partners(terms),
-        {j: own.count for j, own in enumerate(terms) if isinstance(own, By)},
-    )
+    pairs = partners(terms)
+    by = {j: own.count for j, own in enumerate(terms) if isinstance(own, By)}
     curves = [j for j, own in enumerate(terms) if not fits_as(own, Linear, Categorical)]
     curves += [k for j, k in pairs.items() if j not in by]
     if not curves:
